@@ -1,0 +1,3 @@
+from nlbpm.cli.main import main
+
+raise SystemExit(main())

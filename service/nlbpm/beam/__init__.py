@@ -1,0 +1,1 @@
+"""Position, phase and gains: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Channel Access in batches. Knows nothing of BPMs."""

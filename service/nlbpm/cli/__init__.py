@@ -1,0 +1,1 @@
+"""The `nlbpm` command, one module a subcommand."""

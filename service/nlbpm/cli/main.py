@@ -1,0 +1,67 @@
+"""Choose the subcommand and turn users' errors into one message.
+
+Each command's module has `configure(parser)` and `run(args)`. It imports NumPy and the like only inside `run`,
+so that every `--help` answers at once.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from nlbpm import __version__
+from nlbpm.errors import InputError
+
+COMMANDS = {
+    "run": "serve a ring: raw button PVs in, positions and phases out",
+    "demo": "run a simulated 100-BPM ring and the IOC, on loopback only",
+    "simulate": "serve the raw PVs that a ring file names",
+    "check": "validate a ring file, build its maps and try its inputs",
+    "status": "show a running IOC at a glance",
+    "map": "build, import or plot a response map",
+    "fit": "turn recorded button signals into positions",
+    "calibrate": "write a gains file from button coupling or from the beam",
+    "record": "save raw and fitted data from a live ring",
+    "export": "write screens, archiver and alarm files for a ring",
+}
+BAD_INPUT = 2
+INTERRUPTED = 130
+BROKEN_PIPE = 141
+
+
+def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nlbpm",
+        description="Nonlinear beam positions and betatron phase from BPM button signals, as an EPICS IOC.",
+        epilog="example:\n  nlbpm demo --seconds 10",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"nlbpm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        if name == chosen:
+            import_module(f"nlbpm.cli.{name}").configure(command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(words[0] if words else None).parse_args(words)
+    try:
+        return int(import_module(f"nlbpm.cli.{args.command}").run(args))
+    except BrokenPipeError:
+        # Python flushes standard output again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except (InputError, OSError) as error:
+        print(f"nlbpm {args.command}: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED

@@ -1,0 +1,1 @@
+"""Screens, archiver and alarm files, made from the IOC's table of PVs."""

@@ -1,0 +1,1 @@
+"""The table of PVs, and the wiring from inputs to outputs."""

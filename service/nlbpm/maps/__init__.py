@@ -1,0 +1,1 @@
+"""Chambers, the field solver and response maps."""

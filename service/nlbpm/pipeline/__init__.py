@@ -1,0 +1,1 @@
+"""Frames, validity and averaging. No sockets, and the clock is an argument."""

@@ -1,0 +1,1 @@
+"""A ring that serves raw PVs, and the truth behind them."""
