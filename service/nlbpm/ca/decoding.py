@@ -1,0 +1,70 @@
+"""Monitor updates from the wire: scalars in batches, arrays one at a time."""
+
+import struct
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlbpm.arrays import Bools, Bytes, Records
+from nlbpm.ca.encoding import value_offset
+from nlbpm.ca.protocol import NORMAL, WIRE_TYPES, Command, Form, Header, Kind, ProtocolError, Severity
+from nlbpm.jit import kernel
+
+UPDATE = np.dtype([("input", "i8"), ("value", "f8"), ("stamp", "i8"), ("severity", "i8")])
+SCALAR_TYPE = Form.TIME + Kind.DOUBLE
+SCALAR_SIZE = 40
+_SCALAR_START = int.from_bytes(struct.pack("!HHHH", Command.EVENT_ADD, SCALAR_SIZE - 16, SCALAR_TYPE, 1))
+_INVALID = int(Severity.INVALID)
+_LAYOUTS = {Form.TIME + kind: (value_offset(Form.TIME, kind), np.dtype(WIRE_TYPES[kind])) for kind in Kind}
+_ALARM_AND_TIME = struct.Struct("!HHII")
+
+
+class ArrayUpdate(NamedTuple):
+    values: NDArray[Any]  # of the PV's native type, in the wire's byte order; bytes for strings
+    stamp: int  # ns from the EPICS epoch
+    severity: int
+    status: int
+
+
+@kernel(inline="always")
+def _get(data: Bytes, at: int, size: int) -> int:
+    number = 0
+    for byte in range(size):
+        number = (number << 8) | int(np.int64(data[at + byte]))
+    return number
+
+
+@kernel()
+def decode_scalars(data: Bytes, start: int, end: int, subscribed: Bools, out: Records) -> int:
+    """Decode the run of good TIME_DOUBLE updates at `start` into `out`, and return how many there were."""
+    count = 0
+    while start + SCALAR_SIZE <= end and count < len(out):
+        index = _get(data, start + 12, 4)
+        if _get(data, start, 8) != _SCALAR_START or _get(data, start + 8, 4) != NORMAL:
+            break
+        if index >= len(subscribed) or not subscribed[index]:
+            break
+        update = out[count]
+        update["input"] = index
+        update["severity"] = min(_get(data, start + 18, 2), _INVALID)
+        update["stamp"] = _get(data, start + 20, 4) * 1_000_000_000 + _get(data, start + 24, 4)
+        update["value"] = np.int64(_get(data, start + 32, 8)).view(np.float64)
+        count += 1
+        start += SCALAR_SIZE
+    return count
+
+
+def decode_array(header: Header, payload: memoryview, most: int) -> ArrayUpdate:
+    """An update of any TIME type, cut to `most` elements. One that the server marks as failed is INVALID."""
+    if header.parameter1 != NORMAL:
+        return ArrayUpdate(np.zeros(0), 0, _INVALID, 0)
+    if header.data_type not in _LAYOUTS:
+        raise ProtocolError(f"an update of DBR type {header.data_type}, which was not asked for")
+    offset, element = _LAYOUTS[header.data_type]
+    count = min(header.data_count, most)
+    if offset + count * element.itemsize > len(payload):
+        raise ProtocolError(f"an update too short for its {header.data_count} elements")
+    status, severity, seconds, nanoseconds = _ALARM_AND_TIME.unpack_from(payload)
+    values = np.frombuffer(bytes(payload[offset : offset + count * element.itemsize]), element)
+    return ArrayUpdate(values, seconds * 10**9 + nanoseconds, min(severity, _INVALID), status)

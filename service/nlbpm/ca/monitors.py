@@ -1,0 +1,162 @@
+"""One client's monitors, and the updates that they are due.
+
+A numeric scalar's update has a fixed layout, so each monitor keeps its message ready and one compiled pass fills
+in alarm, time and value for all of them. Arrays, strings and fields go one by one through the `Encoder`.
+"""
+
+import time
+from collections import OrderedDict
+
+import numpy as np
+
+from nlbpm.arrays import Bytes, Ints, Records
+from nlbpm.ca.encoding import LAST_VALUE_TYPE, Encoder
+from nlbpm.ca.protocol import HEADER, Command, Event, Form, Kind
+from nlbpm.ca.store import Store
+from nlbpm.jit import kernel
+
+_LONGEST_MESSAGE = 104  # a CTRL_DOUBLE
+_TURN_SECONDS = 0.0003
+_TURN_BYTES = 256 * 1024
+_ROW = np.dtype(
+    [
+        ("pv", "i8"),
+        ("id", "i8"),
+        ("sent", "i8"),
+        ("on_post", "i2"),
+        ("on_alarm", "i2"),
+        ("size", "i2"),  # 0 for a monitor that the Encoder serves
+        ("value_at", "i2"),
+        ("form", "i2"),
+        ("kind", "i2"),
+    ],
+    align=True,
+)
+_NEVER_SENT = -1
+_PLAIN, _TIME = int(Form.PLAIN), int(Form.TIME)
+_DOUBLE, _FLOAT, _LONG, _CHAR = int(Kind.DOUBLE), int(Kind.FLOAT), int(Kind.LONG), int(Kind.CHAR)
+
+
+@kernel(inline="always")
+def _put(out: Bytes, at: int, size: int, number: int) -> None:
+    for byte in range(size):
+        out[at + byte] = (number >> (8 * (size - 1 - byte))) & 0xFF
+
+
+@kernel()
+def _scan(
+    rows: Records, messages: Bytes, count: int, cells: Records, out: Bytes, others: Ints
+) -> tuple[int, int]:
+    """Write the due scalars to `out` and the ids of the other due monitors to `others`; return both lengths."""
+    size = found = 0
+    for index in range(count):
+        row = rows[index]
+        cell = cells[row["pv"]]
+        events = cell["posts"] * row["on_post"] + cell["alarm_posts"] * row["on_alarm"]
+        if events == row["sent"]:
+            continue
+        row["sent"] = events
+        if row["size"] == 0:
+            others[found] = row["id"]
+            found += 1
+            continue
+        for byte in range(row["size"]):
+            out[size + byte] = messages[index, byte]
+        if row["form"] != _PLAIN:
+            _put(out, size + 16, 2, cell["status"])
+            _put(out, size + 18, 2, cell["severity"])
+        if row["form"] == _TIME:
+            _put(out, size + 20, 4, cell["stamp"] // 1_000_000_000)
+            _put(out, size + 24, 4, cell["stamp"] % 1_000_000_000)
+        at, value = size + row["value_at"], cell["value"]
+        if row["kind"] == _DOUBLE:
+            _put(out, at, 8, int(np.float64(value).view(np.int64)))
+        elif row["kind"] == _FLOAT:
+            _put(out, at, 4, int(np.float32(value).view(np.int32)))
+        else:
+            width = 4 if row["kind"] == _LONG else 1 if row["kind"] == _CHAR else 2
+            _put(out, at, width, int(value) if abs(value) < 2**31 else -(2**31))
+        size += row["size"]
+    return size, found
+
+
+class Monitors:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._rows: Records = np.zeros(0, _ROW)
+        self._messages: Bytes = np.zeros((0, _LONGEST_MESSAGE), np.uint8)
+        self._grow()
+        self._row_of: dict[int, int] = {}
+        self._encoders: dict[int, Encoder] = {}
+        # Ids in the order that they fell due. An update is encoded when its turn comes, so it is the newest.
+        self._due: OrderedDict[int, None] = OrderedDict()
+        self._due_bulk: OrderedDict[int, None] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._row_of)
+
+    def __contains__(self, monitor_id: int) -> bool:
+        return monitor_id in self._row_of
+
+    @property
+    def encoded_singly(self) -> int:
+        return len(self._encoders)
+
+    @property
+    def behind(self) -> bool:
+        """Whether the last `updates` left some for the next."""
+        return bool(self._due or self._due_bulk)
+
+    def _grow(self) -> None:
+        room = max(16, 2 * len(self._rows))
+        self._rows = np.resize(self._rows, room)
+        self._messages = np.resize(self._messages, (room, _LONGEST_MESSAGE))
+        self._out = np.empty(room * _LONGEST_MESSAGE, np.uint8)
+        self._others = np.empty(room, np.int64)
+
+    def add(self, monitor_id: int, encoder: Encoder, mask: int) -> None:
+        index = len(self._row_of)
+        if index == len(self._rows):
+            self._grow()
+        channel = encoder.channel
+        on_value, on_alarm = bool(mask & (Event.VALUE | Event.LOG)), bool(mask & Event.ALARM)
+        if not channel.is_value:
+            follows = channel.changes_with if on_value or on_alarm else None
+            on_value, on_alarm = follows == "posts", follows == "alarm_posts"
+        size, value_at = 0, HEADER.size + len(encoder.metadata)
+        numeric = channel.is_value and channel.spec.is_number and encoder.kind != Kind.STRING
+        if numeric and encoder.data_type <= LAST_VALUE_TYPE and value_at < _LONGEST_MESSAGE:
+            message = encoder.message(Command.EVENT_ADD, monitor_id)
+            size = len(message)
+            self._messages[index, :size] = np.frombuffer(message, np.uint8)
+        else:
+            self._encoders[monitor_id] = encoder
+        layout = (size, value_at, int(encoder.form), int(encoder.kind))
+        self._rows[index] = (channel.pv, monitor_id, _NEVER_SENT, on_value, on_alarm, *layout)
+        self._row_of[monitor_id] = index
+
+    def remove(self, monitor_id: int) -> None:
+        index, last = self._row_of.pop(monitor_id), len(self._row_of)
+        if index != last:
+            self._rows[index], self._messages[index] = self._rows[last], self._messages[last]
+            self._row_of[int(self._rows["id"][index])] = index
+        for held in (self._encoders, self._due, self._due_bulk):
+            held.pop(monitor_id, None)
+
+    def updates(self) -> bytes:
+        """Every due scalar, and as many of the rest as fit in one turn of the event loop."""
+        size, found = _scan(
+            self._rows, self._messages, len(self._row_of), self._store.cells, self._out, self._others
+        )
+        for monitor_id in self._others[:found].tolist():
+            (self._due_bulk if self._encoders[monitor_id].channel.spec.bulk else self._due)[monitor_id] = None
+        parts: list[bytes | memoryview] = [self._out.data[:size]]
+        room, until = _TURN_BYTES, time.thread_time() + _TURN_SECONDS if self.behind else 0.0
+        for due in (self._due, self._due_bulk):
+            while due and room > 0:
+                monitor_id, _ = due.popitem(last=False)
+                parts.append(self._encoders[monitor_id].message(Command.EVENT_ADD, monitor_id))
+                room -= len(parts[-1])
+                if due and time.thread_time() > until:
+                    room = 0
+        return b"".join(parts)

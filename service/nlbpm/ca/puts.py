@@ -1,0 +1,67 @@
+"""Who may write, what a write does, and the log line that every write leaves."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from nlbpm.ca.channels import Channel
+from nlbpm.ca.encoding import decode_put
+from nlbpm.ca.protocol import NO_WRITE_ACCESS, NORMAL, PUT_FAILED, Header
+from nlbpm.ca.store import PvSpec
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Peer:
+    """Only the address is known; the user and host names are what the client says of itself."""
+
+    address: str
+    port: int
+    user: str = ""
+    host: str = ""
+
+    def __str__(self) -> str:
+        return f"user={self.user!a} host={self.host!a} address={self.address}:{self.port}"
+
+
+class PutRefusedError(Exception):
+    """Raised by the owner of a PV that will not take a value. Nothing has changed."""
+
+
+@dataclass(frozen=True)
+class Writes:
+    """`apply` gets a writable PV's name and a value within its limits, and posts the value if it takes it."""
+
+    apply: Callable[[str, float], Awaitable[None]] | None = None
+    may_write: Callable[[Peer], bool] = lambda _: True
+
+    def allowed(self, channel: Channel, peer: Peer) -> bool:
+        return self.apply is not None and channel.spec.writable and self.may_write(peer)
+
+    async def put(self, channel: Channel, peer: Peer, request: Header, payload: bytes) -> int:
+        """Carry out a client's put and return the status for its reply."""
+        spec = channel.spec
+        old = _show(spec, float(channel.read()[0])) if spec.is_number else "-"
+        new, outcome, refusal = "-", PUT_FAILED, None
+        try:
+            value = decode_put(spec, request.data_type, request.data_count, payload)
+            new = _show(spec, value)
+        except ValueError as error:
+            refusal = str(error)
+        if self.apply is None or not self.allowed(channel, peer):
+            outcome, refusal = NO_WRITE_ACCESS, "no write access"
+        if self.apply is not None and refusal is None:
+            try:
+                await self.apply(spec.name, value)
+            except PutRefusedError as error:
+                refusal = str(error)
+        if refusal is None:
+            log.info("put %s old=%s new=%s %s", spec.name, old, new, peer)
+            return NORMAL
+        log.warning("put %s old=%s new=%s %s refused=%a", spec.name, old, new, peer, refusal)
+        return outcome
+
+
+def _show(spec: PvSpec, value: float) -> str:
+    return spec.states[int(value)] if 0 <= value < len(spec.states) else f"{value:.10g}"

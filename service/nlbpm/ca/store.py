@@ -1,0 +1,138 @@
+"""What a server serves: each PV's description, and its current value, alarm and timestamp.
+
+Posting only counts. Each monitor remembers the count that it last sent, so nothing is queued for anybody, a PV
+that nobody monitors costs no encoding, and a slow client gets the newest value.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlbpm.arrays import Floats, Ints, Records
+from nlbpm.ca.protocol import Alarm, Kind, Severity, host_stamp
+from nlbpm.errors import InputError
+from nlbpm.jit import kernel
+
+CELL = np.dtype(
+    [
+        ("value", "f8"),
+        ("stamp", "i8"),
+        ("posts", "i8"),
+        ("alarm_posts", "i8"),
+        ("status", "i8"),
+        ("severity", "i8"),
+        ("only_changes", "i8"),
+    ]
+)
+_LEAST_STEP_NS = 1000  # Many clients hold time in a double, which cannot tell nanoseconds apart.
+_LAST_STAMP = (2**32 - 1) * 10**9
+
+
+@dataclass(frozen=True)
+class PvSpec:
+    name: str
+    description: str = ""
+    kind: Kind = Kind.DOUBLE
+    length: int | None = None  # the most elements of an array; None for a scalar
+    units: str = ""
+    precision: int = 0
+    states: tuple[str, ...] = ()
+    limits: tuple[float, float] = (0.0, 0.0)
+    writable: bool = False
+    only_changes: bool = False  # a scalar that posts nothing while its value and alarm repeat
+    bulk: bool = False  # a long array, sent only when a client's other monitors are up to date
+
+    @property
+    def is_number(self) -> bool:
+        return self.length is None and self.kind != Kind.STRING
+
+
+@kernel()
+def _post(cells: Records, pvs: Ints, values: Floats, statuses: Ints, severities: Ints, stamp: int) -> None:
+    """`pvs` and `values` are (rows, columns), with one alarm for each row."""
+    for row in range(pvs.shape[0]):
+        for column in range(pvs.shape[1]):
+            cell = cells[pvs[row, column]]
+            value = values[row, column]
+            if cell["status"] != statuses[row] or cell["severity"] != severities[row]:
+                cell["status"], cell["severity"] = statuses[row], severities[row]
+                cell["alarm_posts"] += 1
+            elif cell["only_changes"] and (
+                value == cell["value"] or (value != value and np.isnan(cell["value"]))
+            ):
+                continue
+            cell["value"] = value
+            cell["posts"] += 1
+            # An archiver drops a sample whose time does not rise.
+            rising = stamp if stamp > cell["stamp"] else cell["stamp"] + _LEAST_STEP_NS
+            cell["stamp"] = min(rising, _LAST_STAMP)
+
+
+class Store:
+    """Every PV starts undefined and INVALID. Timestamps are in ns from the EPICS epoch, and always rise."""
+
+    def __init__(self, specs: Sequence[PvSpec]) -> None:
+        self.specs = tuple(specs)
+        self.index = {spec.name: index for index, spec in enumerate(specs)}
+        if len(self.index) < len(specs):
+            name = Counter(spec.name for spec in specs).most_common(1)[0][0]
+            raise InputError(f"two PVs would both be named {name}")
+        self.cells: Records = np.zeros(len(specs), CELL)
+        self.cells["value"] = [np.nan if spec.kind in (Kind.DOUBLE, Kind.FLOAT) else 0 for spec in specs]
+        self.cells["status"] = Alarm["UDF"]
+        self.cells["severity"] = Severity.INVALID
+        self.cells["only_changes"] = [spec.only_changes and spec.is_number for spec in specs]
+        self.arrays: dict[int, NDArray[Any]] = {
+            index: np.zeros(spec.length is None, "S40" if spec.kind == Kind.STRING else float)
+            for index, spec in enumerate(specs)
+            if not spec.is_number
+        }
+        self.on_post: Callable[[], None] = lambda: None
+        nothing = np.zeros(0, np.int64)
+        self.post_numbers(nothing.reshape(0, 0), np.zeros((0, 0)), nothing, nothing, 0)
+
+    def post_numbers(self, pvs: Ints, values: Floats, statuses: Ints, severities: Ints, stamp: int) -> None:
+        """Post a (rows, columns) table of numeric scalars, where each row shares one alarm."""
+        _post(self.cells, pvs, np.ascontiguousarray(values, np.float64), statuses, severities, stamp)
+        self.on_post()
+
+    def post_arrays(
+        self, pvs: Ints, arrays: Sequence[NDArray[Any]], status: int, severity: int, stamp: int
+    ) -> None:
+        """Post arrays that share one alarm. They are kept, not copied: the caller leaves them unchanged."""
+        self.arrays.update(zip(pvs.tolist(), arrays, strict=True))
+        alarm = np.array([status, severity], np.int64)
+        self.post_numbers(pvs.reshape(1, -1), np.zeros((1, len(pvs))), alarm[:1], alarm[1:], stamp)
+
+    def post(
+        self, name: str, value: Any, status: int = 0, severity: int = 0, stamp: int | None = None
+    ) -> None:
+        """Post one PV of any kind, at the host's time unless told otherwise. Text that is too long is cut."""
+        index = self.index[name]
+        spec = self.specs[index]
+        if spec.kind == Kind.STRING:
+            self.arrays[index] = text_array([value] if spec.length is None else value)
+        elif spec.length is not None:
+            if isinstance(value, str):
+                value = np.frombuffer(cut_text(value, spec.length - 1) + b"\0", np.uint8)
+            self.arrays[index] = np.asarray(value)
+        alarm = np.array([status, severity], np.int64)
+        number = np.array([[value if spec.is_number else 0]], np.float64)
+        pvs = np.array([[index]], np.int64)
+        self.post_numbers(pvs, number, alarm[:1], alarm[1:], host_stamp() if stamp is None else stamp)
+
+    def number(self, name: str) -> float:
+        return float(self.cells["value"][self.index[name]])
+
+
+def cut_text(text: str, size: int) -> bytes:
+    """At most `size` bytes of UTF-8, ending on a whole character."""
+    return text.encode(errors="replace")[:size].decode(errors="ignore").encode()
+
+
+def text_array(texts: Sequence[str]) -> NDArray[np.bytes_]:
+    return np.array([cut_text(text, 39) for text in texts], "S40")
