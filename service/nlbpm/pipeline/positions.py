@@ -1,0 +1,198 @@
+"""Raw signals to judged positions. Frames, turns and recorded files all pass through here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nlbpm.arrays import Bools, Bytes, Floats, Ints, Records
+from nlbpm.beam.position import Fit, FitCode, RingFitter, fit_position
+from nlbpm.config.ring import Bpm
+from nlbpm.config.ring_file import Limits
+from nlbpm.jit import kernel
+from nlbpm.maps.response import ResponseMap
+from nlbpm.pipeline.status import LAST_USABLE, Status
+
+NO_MASK = -1
+_LEAST_SUM_IN_SIGMAS = 20.0  # ten times the noise of a sum of four
+
+
+class Column(IntEnum):
+    X = 0
+    Y = 1
+    Q = 2
+    CHI2 = 3
+    RESIDUAL = 4
+    X_ERR = 5
+    Y_ERR = 6
+    LINEAR_X = 7
+    LINEAR_Y = 8
+    NONLINEAR_X = 9
+    NONLINEAR_Y = 10
+
+
+_COLUMNS = len(Column)
+_SETUP = np.dtype(
+    [("pedestals", "f8", 4), ("gains", "f8", 4), ("masked", "i8")]
+    + [(name, "f8") for name in ("sigma", "min_sum", "saturation", "poor", "worst", "dx", "dy", "cos", "sin")]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One entry for each BPM of a frame, or each turn of a record."""
+
+    table: Floats  # (Column, entries), in the ring's frame; NaN where not usable
+    status: Ints
+    signals: Floats  # (entries, 4), corrected; NaN where none came
+    fit: Fit | None = None  # the nonlinear fit in the BPM's own frame, before the limits were applied
+
+    @property
+    def usable(self) -> Bools:
+        return self.status <= LAST_USABLE
+
+    def __getitem__(self, column: Column) -> Floats:
+        values: Floats = self.table[column]
+        return values
+
+
+@kernel(nogil=True)
+def _correct(raw: Floats, setups: Records, signals: Floats, to_fit: Floats, status: Ints) -> None:
+    """Judge what needs no fit. `setups` has one entry for each row, or one for all."""
+    for row in range(len(raw)):
+        setup = setups[row if len(setups) > 1 else 0]
+        total = largest = 0.0
+        for button in range(4):
+            signals[row, button] = (raw[row, button] - setup["pedestals"][button]) / setup["gains"][button]
+            if button != setup["masked"]:
+                total += signals[row, button]
+                largest = max(largest, abs(raw[row, button]))
+        if status[row] == Status.OK.value:
+            if not np.isfinite(total) or total < -setup["min_sum"]:
+                status[row] = Status.BAD_SIGNAL.value
+            elif largest >= setup["saturation"]:
+                status[row] = Status.SATURATED.value
+            elif total <= setup["min_sum"]:
+                status[row] = Status.NO_BEAM.value
+        for button in range(4):
+            to_fit[row, button] = signals[row, button] if status[row] == Status.OK.value else np.nan
+
+
+@kernel(nogil=True)
+def _judge(
+    served: tuple[Floats, ...],
+    both: tuple[Floats, ...],
+    code: Bytes,
+    residual: Floats,
+    setups: Records,
+    table: Floats,
+    status: Ints,
+) -> None:
+    """The nonlinear fit's `code` and `residual` decide in both modes: a linear position cannot tell it is false."""
+    for row in range(len(status)):
+        setup = setups[row if len(setups) > 1 else 0]
+        if status[row] == Status.OK.value:
+            if code[row] == FitCode.BAD_SIGNAL.value or residual[row] > setup["worst"]:
+                status[row] = Status.BAD_SIGNAL.value
+            elif code[row] != FitCode.OK.value or not np.isfinite(served[0][row] + served[1][row]):
+                status[row] = Status.OUT_OF_RANGE.value
+            elif setup["masked"] != NO_MASK:
+                status[row] = Status.THREE_BUTTONS.value
+            elif not served[4][row] <= setup["poor"]:
+                status[row] = Status.POOR_FIT.value
+        if status[row] > LAST_USABLE:
+            for column in range(_COLUMNS):
+                table[column, row] = np.nan
+            continue
+        cos, sin = setup["cos"], setup["sin"]
+        for column, x, y in (
+            (Column.X.value, served[0][row], served[1][row]),
+            (Column.LINEAR_X.value, both[0][row], both[1][row]),
+            (Column.NONLINEAR_X.value, both[2][row], both[3][row]),
+        ):
+            table[column, row] = cos * (x - setup["dx"]) - sin * (y - setup["dy"])
+            table[column + 1, row] = sin * (x - setup["dx"]) + cos * (y - setup["dy"])
+        table[Column.Q.value, row] = served[2][row]
+        table[Column.CHI2.value, row] = served[3][row]
+        table[Column.RESIDUAL.value, row] = served[4][row]
+        x_err, y_err = served[5][row], served[6][row]
+        table[Column.X_ERR.value, row] = np.sqrt((cos * x_err) ** 2 + (sin * y_err) ** 2)
+        table[Column.Y_ERR.value, row] = np.sqrt((sin * x_err) ** 2 + (cos * y_err) ** 2)
+
+
+def _setup(
+    sigma: float,
+    limits: Limits,
+    gains: ArrayLike,
+    pedestals: ArrayLike,
+    masked: int,
+    offset: tuple[float, float],
+    roll: float,
+) -> tuple[object, ...]:
+    min_sum = _LEAST_SUM_IN_SIGMAS * sigma if limits.min_sum is None else limits.min_sum
+    judged = (min_sum, limits.saturation or math.inf, limits.poor_residual, limits.max_residual)
+    return (pedestals, gains, masked, sigma, *judged, *offset, math.cos(roll), math.sin(roll))
+
+
+def _finish(setups: Records, status: Ints, signals: Floats, fit: Fit, plain: Fit, linear: bool) -> Samples:
+    chosen = plain if linear else fit
+    served = (chosen.x, chosen.y, chosen.q, chosen.chi2, chosen.residual, chosen.x_err, chosen.y_err)
+    table = np.empty((_COLUMNS, len(status)))
+    _judge(served, (plain.x, plain.y, fit.x, fit.y), fit.code, fit.residual, setups, table, status)
+    return Samples(table, status, signals, fit)
+
+
+def locate(
+    response: ResponseMap,
+    raw: ArrayLike,
+    *,
+    sigma: float = 1.0,
+    limits: Limits | None = None,
+    gains: ArrayLike = (1.0,) * 4,
+    pedestals: ArrayLike = (0.0,) * 4,
+    masked: int = NO_MASK,
+    offset: tuple[float, float] = (0.0, 0.0),
+    roll: float = 0.0,
+    linear: bool = False,
+) -> Samples:
+    """One BPM's (n, 4) raw samples, in the paper's order. The LINEAR columns are filled in linear mode only."""
+    raw = np.ascontiguousarray(raw, np.float64)
+    setups = np.array([_setup(sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], _SETUP)
+    signals, to_fit, status = np.empty_like(raw), np.empty_like(raw), np.zeros(len(raw), np.int64)
+    _correct(raw, setups, signals, to_fit, status)
+    left_out = None if masked == NO_MASK else masked
+    fit = fit_position(response, to_fit, sigma, masked=left_out)
+    plain = fit_position(response, to_fit, sigma, masked=left_out, linear=True) if linear else fit
+    samples = _finish(setups, status, signals, fit, plain, linear)
+    if not linear:
+        samples.table[Column.LINEAR_X : Column.LINEAR_Y + 1] = np.nan
+    return samples
+
+
+class RingLocator:
+    """`locate` for one sample of every BPM at once, with both the linear and the nonlinear position."""
+
+    def __init__(self, bpms: Sequence[Bpm], limits: Limits) -> None:
+        self._fitter = RingFitter([bpm.map for bpm in bpms])
+        setups = [
+            _setup(bpm.noise, limits, 1.0, bpm.pedestals, NO_MASK, bpm.offset, bpm.roll) for bpm in bpms
+        ]
+        self._setups: Records = np.array(setups, _SETUP)
+        self._sigma = self._setups["sigma"].copy()
+        self._masked = np.full(len(bpms), NO_MASK, np.int8)
+        self._to_fit = np.empty((len(bpms), 4))
+        self.locate(np.ones((len(bpms), 4)), np.zeros(len(bpms), np.int64), linear=False)  # Compile.
+
+    def configure(self, gains: Floats, masked: NDArray[np.int8]) -> None:
+        self._setups["gains"], self._setups["masked"], self._masked = gains, masked, masked
+
+    def locate(self, raw: Floats, status: Ints, linear: bool) -> Samples:
+        """A BPM whose `status` is not OK already keeps it."""
+        signals, status = np.empty_like(raw), status.copy()
+        _correct(raw, self._setups, signals, self._to_fit, status)
+        fit = self._fitter.fit(self._to_fit, self._sigma, self._masked, False)
+        plain = self._fitter.fit(self._to_fit, self._sigma, self._masked, True)
+        return _finish(self._setups, status, signals, fit, plain, linear)
