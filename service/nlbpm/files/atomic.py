@@ -1,10 +1,11 @@
 """Replace a file so that a reader, or a power cut, finds the old one or the new one and never a part."""
 
+import fcntl
 import os
 import secrets
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -47,12 +48,23 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
     _sync_folder(target.parent)
 
 
+@contextmanager
+def updating(path: StrPath) -> Iterator[None]:
+    """Wait for other processes that read, change and write this file, so that no change is lost."""
+    # The folder holds the lock because the file is replaced. Where it cannot, writes are still whole.
+    with ExitStack() as stack:
+        with suppress(OSError):
+            descriptor = os.open(Path(os.path.realpath(path)).parent, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
 def _copy_access(old: os.stat_result, draft: Path) -> None:
-    if hasattr(os, "chown"):
-        # Any member may keep the group, but only root the owner.
-        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
-            with suppress(OSError):
-                os.chown(draft, owner, group)
+    # Any member may keep the group, but only root the owner.
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(OSError):
+            os.chown(draft, owner, group)
     draft.chmod(stat.S_IMODE(old.st_mode))
 
 

@@ -18,7 +18,8 @@ import numpy as np
 from nlbpm.arrays import Floats, Ints
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted, suggest
-from nlbpm.files.table_layout import filled, find_layout
+from nlbpm.files.spreadsheet import cell_text
+from nlbpm.files.table_layout import filled, find_layout, is_heading
 from nlbpm.files.text import StrPath, open_text
 
 MAX_LINE = 100_000  # characters
@@ -34,6 +35,8 @@ class Chunk:
     values: Floats  # (rows, columns asked for)
     lines: Ints  # each row's line in the file, from 1
     problems: dict[int, str]  # why rows could not be read, by line
+    headings: dict[int, str]  # those of them that are one word or phrase, which may head a block of rows
+    labels: list[str]  # each row's text in the label column, if one was asked for
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Table:
         self._layout = find_layout(self._head[:_SAMPLE], str(path), decimal)
         self.header = self._layout.header  # the columns' names, or None
         self.titles = self._layout.titles  # the other lines above the data, comments and units among them
+        self.first_heading = self._layout.first_heading  # the title that would head the first block of rows
         self.width = self._layout.width
         self.characters_read = 0
 
@@ -68,7 +72,7 @@ class Table:
         return InputError(f"{self.path}, line {line}: {message}")
 
     def find(self, *names: str) -> int | None:
-        """The index of the column headed by one of these names, compared by `heading_key`, if there is one."""
+        """The index of the column headed by one of these names, compared by `heading_key`, or None."""
         keys = {heading_key(name) for name in names}
         found = [index for index, name in enumerate(self.header or ()) if heading_key(name) in keys]
         if len(found) > 1:
@@ -103,11 +107,11 @@ class Table:
             raise self.error(row.line, self._not_a_number(row.cells, column))
         return value
 
-    def chunks(self, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
-        """The numbers in these columns, or in all. The other columns may hold anything."""
+    def chunks(self, columns: Sequence[int] | None = None, label: int | None = None) -> Iterator[Chunk]:
+        """The numbers in these columns, or in all, and the text in the column `label`."""
         wanted = list(range(self.width) if columns is None else columns)
         for first, lines in self._data():
-            chunk = self._parse(lines, first, wanted)
+            chunk = self._parse(lines, first, wanted, label)
             if len(chunk.lines):
                 yield chunk
 
@@ -147,30 +151,33 @@ class Table:
         hint = f"; the decimal mark in this table is {mark!r}" if other_mark else ""
         return f"{quoted(cells[column])} in column {name} is not a number{hint}"
 
-    def _parse(self, lines: list[str], first: int, columns: list[int]) -> Chunk:
+    def _parse(self, lines: list[str], first: int, columns: list[int], label: int | None) -> Chunk:
         """Let NumPy read what is clean, and close in on the lines that are not."""
         if len(lines) <= _FEW:
-            return self._parse_each(lines, first, columns)
-        if (chunk := self._parse_clean(lines, first, columns)) is not None:
+            return self._parse_each(lines, first, columns, label)
+        if (chunk := self._parse_clean(lines, first, columns, label)) is not None:
             return chunk
         step = max(len(lines) // _FEW, _FEW)
-        return _joined(
-            [self._parse(lines[at : at + step], first + at, columns) for at in range(0, len(lines), step)]
-        )
+        starts = range(0, len(lines), step)
+        return _joined([self._parse(lines[at : at + step], first + at, columns, label) for at in starts])
 
-    def _parse_clean(self, lines: list[str], first: int, columns: list[int]) -> Chunk | None:
+    def _parse_clean(
+        self, lines: list[str], first: int, columns: list[int], label: int | None
+    ) -> Chunk | None:
         dialect = self._layout.dialect
         text = "\n".join(lines)
         cells = dialect.split(lines[0])
-        if "#" in text or self._misfit(cells) or len(cells) <= max(columns):
+        if "#" in text or self._misfit(cells) or len(cells) <= max(*columns, label or 0):
             return None
         if dialect.decimal == ",":
-            if dialect.delimiter == ",":
+            if dialect.delimiter == "," or label is not None:
                 return None
             # A point must not pass for a decimal mark here.
             lines = text.replace(".", "?").replace(",", ".").split("\n")
         # Every column is read, if only for its first character, so that NumPy checks each row's length.
-        kinds = [(str(at), "f8" if at in columns else "U1") for at in range(len(cells))]
+        kinds = [
+            (str(at), "O" if at == label else "f8" if at in columns else "U1") for at in range(len(cells))
+        ]
         try:
             with warnings.catch_warnings(action="ignore"):
                 table = np.loadtxt(lines, kinds, None, dialect.delimiter, ndmin=1, quotechar='"')
@@ -182,11 +189,12 @@ class Table:
         overflows = any((table[str(at)] != "").any() for at in range(self.width, len(cells)))
         if len(table) != len(numbers) or overflows:
             return None
-        return Chunk(np.stack([table[str(at)] for at in columns], axis=1), numbers, {})
+        labels = [] if label is None else [cell_text(cell) for cell in table[str(label)]]
+        return Chunk(np.stack([table[str(at)] for at in columns], axis=1), numbers, {}, {}, labels)
 
-    def _parse_each(self, lines: list[str], first: int, columns: list[int]) -> Chunk:
+    def _parse_each(self, lines: list[str], first: int, columns: list[int], label: int | None) -> Chunk:
         read_number = self._layout.dialect.number
-        rows, numbers, problems = [], [], {}
+        rows, numbers, labels, problems, headings = [], [], [], {}, {}
         for line, text in enumerate(lines, first):
             if not (cells := self._cells(text)):
                 continue
@@ -196,9 +204,14 @@ class Table:
                 problem = self._not_a_number(cells, columns[values.index(None)])
             if problem:
                 problems[line] = problem
+                if is_heading(cells):
+                    headings[line] = cells[0]
+            if label is not None:
+                labels.append(cells[label] if label < len(cells) else "")
             rows.append([None] * len(columns) if problem else values)
             numbers.append(line)
-        return Chunk(np.array(rows, float).reshape(-1, len(columns)), np.array(numbers, np.int64), problems)
+        array = np.array(rows, float).reshape(-1, len(columns))
+        return Chunk(array, np.array(numbers, np.int64), problems, headings, labels)
 
 
 def _joined(chunks: Sequence[Chunk]) -> Chunk:
@@ -206,6 +219,8 @@ def _joined(chunks: Sequence[Chunk]) -> Chunk:
         np.concatenate([chunk.values for chunk in chunks]),
         np.concatenate([chunk.lines for chunk in chunks]),
         {line: problem for chunk in chunks for line, problem in chunk.problems.items()},
+        {line: heading for chunk in chunks for line, heading in chunk.headings.items()},
+        [label for chunk in chunks for label in chunk.labels],
     )
 
 

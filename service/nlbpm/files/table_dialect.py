@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted
+from nlbpm.files.spreadsheet import cell_text
 
 _GAPS = "[ '’\xa0\u202f]"
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
@@ -45,7 +46,7 @@ class Dialect:
         cells = line.split(self.delimiter)
         if '"' in line:
             cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-        cells = [cell.strip() for cell in cells]
+        cells = [cell_text(cell) for cell in cells]
         return cells if any(cells) else []
 
     def number(self, cell: str) -> float | None:

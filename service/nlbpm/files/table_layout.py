@@ -19,6 +19,7 @@ class Layout:
     dialect: Dialect
     header: tuple[str, ...] | None
     titles: tuple[str, ...]
+    first_heading: str | None
     start: int  # the index of the first line of data
     width: int
     least_width: int  # a row may leave out last cells that most rows leave empty
@@ -30,6 +31,10 @@ def filled(cells: Sequence[str]) -> int:
     while count and not cells[count - 1]:
         count -= 1
     return count
+
+
+def is_heading(cells: Sequence[str]) -> bool:
+    return filled(cells) == 1 and not is_number(cells[0]) and not _NO_VALUE.fullmatch(cells[0])
 
 
 def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layout:
@@ -64,6 +69,9 @@ def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layou
         header=tuple(header) or None,
         titles=tuple(
             line.strip() for at, line in enumerate(lines[:start]) if at != header_at and line.strip()
+        ),
+        first_heading=next(
+            (cells[0] for at, cells in reversed(rows) if at < start and is_heading(cells)), None
         ),
         start=start,
         width=max(width, len(header)),

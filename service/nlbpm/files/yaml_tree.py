@@ -1,7 +1,7 @@
 """YAML text to a tree of nodes that know their lines, with every scalar left as it was typed.
 
-The tree is built from the parser's events, without recursion, so the limits hold before anything deep or large
-exists.
+The tree is built from the parser's events, without recursion, so the limits hold before anything deep or
+large exists.
 """
 
 import re

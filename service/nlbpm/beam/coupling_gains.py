@@ -1,0 +1,59 @@
+"""Button gains from the coupling between pairs of buttons, as a network analyser measures it.
+
+The measured coupling is Ũᵢⱼ = bᵢ·bⱼ·Uᵢⱼ. In a BPM that is mirrored in both axes U₁₂ = U₃₄, U₁₃ = U₂₄ and
+U₁₄ = U₂₃, so Ũᵢₖ·Ũᵢₗ / (Ũ₁ₖ·Ũ₁ₗ) = (bᵢ/b₁)², where k and l are the two buttons that are neither 1 nor i.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlbpm.arrays import Floats
+from nlbpm.errors import InputError
+
+PAIRS = tuple(combinations(range(4), 2))
+
+
+@dataclass(frozen=True)
+class CouplingGains:
+    gains: Floats  # in the paper's order, with b₁ = 1
+    disagreement: Floats  # 4 × 4: |Ũᵢⱼ − Ũⱼᵢ| over their mean; NaN where one direction was measured
+
+    @property
+    def worst_disagreement(self) -> float:
+        """The largest, or NaN if no pair was measured in both directions."""
+        return float(np.fmax.reduce(self.disagreement, axis=None))
+
+
+def gains_from_coupling(matrix: ArrayLike) -> CouplingGains:
+    """Gains from a 4 × 4 matrix of voltage ratios, real or complex, in the paper's order.
+
+    The diagonal is ignored, and 0 or NaN marks a direction that was not measured. Where both were, their
+    geometric mean is used. Six couplings fix six unknowns, so nothing is left over to test the symmetry.
+    """
+    measured = _magnitudes(matrix)
+    both = np.sqrt(measured) * np.sqrt(measured.T)
+    logs = np.log(np.where(np.isnan(both), np.fmax(measured, measured.T), both))
+    for i, j in PAIRS:
+        if np.isnan(logs[i, j]):
+            raise InputError(f"the coupling of buttons {i + 1} and {j + 1} is missing in both directions")
+    # Each row holds one of each ideal coupling, so its sum is 2·log bᵢ plus what all rows share.
+    sums = np.nansum(logs, axis=1)
+    return CouplingGains(np.exp((sums - sums[0]) / 2), np.abs(measured - measured.T) / both)
+
+
+def _magnitudes(matrix: ArrayLike) -> Floats:
+    try:
+        values = np.array(matrix, dtype=np.complex128)
+    except (TypeError, ValueError):
+        raise InputError("the coupling matrix must be 4 × 4 numbers") from None
+    if values.shape != (4, 4):
+        raise InputError(f"the coupling matrix must be 4 × 4, but its shape is {values.shape}")
+    np.fill_diagonal(values, np.nan)
+    if np.isinf(values).any():
+        raise InputError("a coupling is infinite")
+    if not np.iscomplexobj(matrix) and (values.real < 0).any():
+        raise InputError("a coupling is negative; give voltage ratios, which are 10 ** (dB / 20)")
+    return np.where(values == 0, np.nan, np.abs(values))
