@@ -1,0 +1,104 @@
+"""A BPM's response: the four buttons' φ(x, y), and where a position from them can be trusted."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlbpm.arrays import Bools, Bytes, Floats
+from nlbpm.errors import InputError
+from nlbpm.maps.spline import TRUSTED, evaluate
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The place of a regular grid's first node, and its steps, in mm."""
+
+    x0: float
+    y0: float
+    dx: float
+    dy: float
+
+    def nodes(self, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+        """x and y of every node of an array whose first axes are (y, x)."""
+        rows, columns = np.indices(shape[:2], dtype=np.float64)
+        return self.x0 + self.dx * columns, self.y0 + self.dy * rows
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """What is worked out from a map's potentials, so that it can be evaluated and inverted quickly."""
+
+    coefficients: Floats  # (rows + 2, columns + 2, 4): see nlbpm.maps.spline
+    cells: Bytes  # (rows - 1, columns - 1) of that module's flags
+    starts: Floats  # see nlbpm.maps.starts
+    largest_error: float  # mm: a position that noise leaves less certain than this may be anywhere
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseMap:
+    """Lengths are in mm, and the buttons are in the paper's order on the last axis."""
+
+    kx: float
+    ky: float
+    mirror_symmetric: bool
+    sum_normalised: bool
+    grid: Grid = field(repr=False)
+    potentials: Floats = field(repr=False)  # (rows, columns, 4) at the grid's nodes; NaN off the map
+    outline: Floats = field(repr=False)
+    button_outlines: list[Floats] = field(repr=False)
+    tables: Tables = field(repr=False)
+
+    @cached_property
+    def identity(self) -> str:
+        """A short hash of the potentials and the linear factors."""
+        grid = self.grid
+        numbers = [*self.potentials.shape, grid.x0, grid.y0, grid.dx, grid.dy, self.kx, self.ky]
+        digest = hashlib.sha256(np.array(numbers, dtype="<f8").tobytes())
+        # Single precision hides the last digits, which differ from one linear algebra library to another.
+        digest.update(np.nan_to_num(self.potentials).astype("<f4").tobytes())
+        return digest.hexdigest()[:12]
+
+    def signals(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """φ, shape (..., 4); NaN off the map."""
+        (phi,) = self._evaluate(x, y, planes=1)
+        return np.asarray(phi)
+
+    def gradient(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """∂φ/∂x and ∂φ/∂y in 1/mm, each of shape (..., 4); NaN off the map."""
+        along_x, along_y = self._evaluate(x, y, planes=2)
+        along_x /= self.grid.dx
+        along_y /= self.grid.dy
+        return along_x, along_y
+
+    def trusted(self, x: ArrayLike, y: ArrayLike, masked: int | None = None) -> Bools:
+        """Whether a fit can be trusted there; with `masked`, a fit without that button (0 to 3)."""
+        column, row = self._in_cells(x, y)
+        rows, columns = self.tables.cells.shape
+        inside = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
+        flags = self.tables.cells[
+            np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)
+        ]
+        return np.asarray(inside & (flags & (TRUSTED << (0 if masked is None else masked + 1)) != 0))
+
+    def with_factors(self, kx: float | None = None, ky: float | None = None) -> "ResponseMap":
+        """The same map with other factors for linear mode. None keeps the map's own."""
+        for name, factor in (("kx", kx), ("ky", ky)):
+            if factor is not None and not 0 < factor < np.inf:
+                raise InputError(f"{name} must be a positive length in mm, not {factor}")
+        if kx is None and ky is None:
+            return self
+        return replace(self, kx=float(kx or self.kx), ky=float(ky or self.ky))
+
+    def _in_cells(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, ...]:
+        column = (np.asarray(x, dtype=np.float64) - self.grid.x0) / self.grid.dx
+        row = (np.asarray(y, dtype=np.float64) - self.grid.y0) / self.grid.dy
+        return np.broadcast_arrays(column, row)
+
+    def _evaluate(self, x: ArrayLike, y: ArrayLike, planes: int) -> Floats:
+        column, row = self._in_cells(x, y)
+        out = np.empty((planes, column.size, 4))
+        evaluate(self.tables.coefficients, self.tables.cells, column.flatten(), row.flatten(), out)
+        return out.reshape(planes, *column.shape, 4)

@@ -1,0 +1,94 @@
+"""Solve Laplace's equation in a chamber, with each button in turn at 1 V.
+
+The potential is that of a dipole layer on the wall, constant on each straight panel: a panel contributes its
+strength times the angle that it subtends. Such a layer jumps where the wall's voltage does, so the buttons' edges
+cost no accuracy, and one factorisation serves all four buttons.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from nlbpm.arrays import Complexes, Floats
+from nlbpm.maps.chamber import Chamber
+from nlbpm.maps.response import Grid
+
+PANELS = 1200
+CELLS_TO_WALL = 64
+_POINTS_AT_ONCE = 32  # keeps the temporary arrays in the processor's cache
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    ends: Complexes  # of the panels; the first is repeated
+    strengths: Floats  # (panels, 4)
+
+    def potentials(self, points: Complexes) -> Floats:
+        """φ, shape (n, 4), at points inside the wall."""
+        return np.concatenate([_angles(self.ends, part) @ self.strengths for part in _parts(points)])
+
+
+def _parts(points: Complexes) -> list[Complexes]:
+    return [points[first : first + _POINTS_AT_ONCE] for first in range(0, len(points), _POINTS_AT_ONCE)]
+
+
+def _angles(ends: Complexes, points: Complexes) -> Floats:
+    rays = ends - points[:, None]
+    return np.asarray(np.angle(rays[:, 1:] * rays[:, :-1].conj()))
+
+
+def _mesh(chamber: Chamber, panels: int) -> Floats:
+    """The places of the panels' ends, which include every corner and every edge of a button."""
+    wall = chamber.wall
+    edges = [(b.start + part) % wall.perimeter for b in chamber.buttons for part in (0, b.length)]
+    breaks = np.sort(np.concatenate([edges, [] if wall.smooth else wall.places[:-1]]))
+    places = []
+    for start, end in pairwise([*breaks, breaks[0] + wall.perimeter]):
+        count = int(np.ceil(panels * (end - start) / wall.perimeter - 1e-6))
+        fractions = np.arange(count) / max(count, 1)
+        if not wall.smooth:  # The layer's strength is singular at a corner.
+            fractions = (1 - np.cos(np.pi * fractions)) / 2
+        places.append(start + (end - start) * fractions)
+    return np.concatenate([*places, [breaks[0] + wall.perimeter]])
+
+
+def solve(chamber: Chamber, panels: int = PANELS) -> Field:
+    places = _mesh(chamber, panels)
+    ends = chamber.wall.at(places)
+    middles = (places[:-1] + places[1:]) / 2
+    volts = [(middles - button.start) % chamber.wall.perimeter < button.length for button in chamber.buttons]
+    matrix = np.concatenate([_angles(ends, part) for part in _parts((ends[:-1] + ends[1:]) / 2)])
+    np.fill_diagonal(matrix, np.pi)
+    return Field(ends, np.linalg.solve(matrix, np.transpose(volts).astype(np.float64)).astype(np.float64))
+
+
+def sample(chamber: Chamber) -> tuple[Grid, Floats]:
+    """The potentials on a square grid that has a node at the origin; NaN outside the wall."""
+    wall = chamber.wall
+    step = wall.clearance / CELLS_TO_WALL
+    # The outermost nodes of a mirrored chamber must mirror each other, whatever the rounding.
+    x, y = (
+        step * np.arange(np.ceil(values.min() / step - 0.01), np.floor(values.max() / step + 0.01) + 1)
+        for values in (wall.points.real, wall.points.imag)
+    )
+    # Panels are chords of a curved wall, and a node must be inside them as well.
+    inset = 0.1 * step
+    around = [(dx, dy) for dx in (-inset, inset) for dy in (-inset, inset)]
+    wanted = np.array([np.all([wall.contains(x + dx, row + dy) for dx, dy in around], axis=0) for row in y])
+    points = x + 1j * y[:, None]
+    if chamber.mirror_symmetric:
+        wanted &= (points.real >= 0) & (points.imag >= 0)
+    potentials = np.full((*points.shape, 4), np.nan)
+    potentials[wanted] = solve(chamber).potentials(points[wanted])
+    if chamber.mirror_symmetric:
+        potentials = complete_by_mirrors(potentials)
+    return Grid(float(x[0]), float(y[0]), step, step), potentials
+
+
+def complete_by_mirrors(potentials: Floats) -> Floats:
+    """Fill the gaps of a grid that is centred on the origin from their mirror images; average where both exist."""
+    for axis, order in ((1, [1, 0, 3, 2]), (0, [2, 3, 0, 1])):
+        image = np.flip(potentials, axis)[..., order]
+        potentials = (np.fmin(potentials, image) + np.fmax(potentials, image)) / 2
+    return potentials

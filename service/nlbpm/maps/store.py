@@ -1,0 +1,78 @@
+"""The map file: a NumPy .npz of plain arrays, which docs/maps.md describes.
+
+It holds only the potentials and their description. The fit's tables are worked out from them, and cached.
+"""
+
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+
+from nlbpm.arrays import Floats
+from nlbpm.errors import InputError
+from nlbpm.files.atomic import atomic_write
+from nlbpm.files.text import StrPath
+from nlbpm.maps.archive import Arrays, read_arrays
+from nlbpm.maps.build import MAX_NODES, make_map
+from nlbpm.maps.response import Grid, ResponseMap
+
+FORMAT = 1
+
+
+def save_map(bpm: ResponseMap, path: StrPath) -> None:
+    with atomic_write(path) as file:
+        np.savez_compressed(
+            file,
+            nlbpm_map_format=FORMAT,
+            grid=astuple(bpm.grid),
+            potentials=bpm.potentials,
+            factors=(bpm.kx, bpm.ky),
+            outline=bpm.outline,
+            button_outlines=bpm.button_outlines or np.empty((0, 0, 2)),
+            mirror_symmetric=bpm.mirror_symmetric,
+            sum_normalised=bpm.sum_normalised,
+        )
+
+
+def read_map(path: StrPath) -> ResponseMap:
+    try:
+        arrays = read_arrays(Path(path))
+    except OSError as error:
+        raise InputError(f"the map file {path} cannot be read: {error.strerror}") from None
+    if "nlbpm_map_format" not in arrays:
+        raise InputError(f"{path} is not a map file; `nlbpm map import` makes one from a table of potentials")
+    try:
+        return _from_arrays(arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_arrays(arrays: Arrays) -> ResponseMap:
+    def entry(name: str, *shape: int | None) -> Floats:
+        array = arrays.get(name)
+        if (
+            array is None
+            or array.dtype.kind not in "fiub"
+            or array.ndim != len(shape)
+            or any(size not in (None, found) for size, found in zip(shape, array.shape, strict=True))
+            or not (name == "potentials" or np.isfinite(array).all())
+        ):
+            raise InputError(f"its entry {name!r} is missing or damaged; build or import the map again")
+        return array.astype(np.float64)
+
+    if (found := float(entry("nlbpm_map_format"))) != FORMAT:
+        raise InputError(f"this is map format {found:g}, and this nlbpm reads format {FORMAT}; upgrade nlbpm")
+    grid, potentials = Grid(*entry("grid", 4).tolist()), entry("potentials", None, None, 4)
+    if min(grid.dx, grid.dy) <= 0:
+        raise InputError("its grid's steps are not positive; build or import the map again")
+    if potentials.size // 4 > MAX_NODES:
+        raise InputError(f"its grid has {potentials.size // 4:,} nodes; the limit is {MAX_NODES:,}")
+    bpm = make_map(
+        grid,
+        potentials,
+        outline=entry("outline", None, 2),
+        button_outlines=list(entry("button_outlines", None, None, 2)),
+        mirror_symmetric=bool(entry("mirror_symmetric")),
+        sum_normalised=bool(entry("sum_normalised")),
+    )
+    return bpm.with_factors(*entry("factors", 2).tolist())
