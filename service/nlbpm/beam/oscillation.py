@@ -1,0 +1,210 @@
+"""The paper's phase fit: each button's complex signal Cᵢ to the beam's complex amplitudes Aₓ and A_y."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nlbpm.arrays import Bools, Complexes, Floats, Ints
+from nlbpm.errors import InputError
+
+if TYPE_CHECKING:
+    from nlbpm.maps.response import ResponseMap
+
+# The side of the pipe on which each button lies, in x and in y.
+_SIDES = np.array([[-1.0, 1.0, -1.0, 1.0], [-1.0, -1.0, 1.0, 1.0]])
+_SKEW = _SIDES[0] * _SIDES[1]
+_MAX_REWEIGHTINGS = 30
+
+
+class ClosedOrbit(Protocol):
+    """What the phase fit needs of a position fit."""
+
+    @property
+    def x(self) -> ArrayLike: ...
+    @property
+    def y(self) -> ArrayLike: ...
+    @property
+    def q(self) -> ArrayLike: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Oscillation:
+    """The beam moves as x(n) = Re(ax·exp(2πi·tune·n)), in mm. NaN where not valid."""
+
+    ax: Complexes
+    ay: Complexes
+    ax_err: Floats  # of the real or the imaginary part; over |ax|, it is the error of the phase
+    ay_err: Floats
+    chi2: Floats
+    valid: Bools  # the fit could be made; whether there is a line is for |ax| and ax_err to say
+
+
+@dataclass(frozen=True, eq=False)
+class ButtonResponse:
+    """How the signals of BPMs answer a small motion about their closed orbits."""
+
+    signals: Floats  # (..., 4), q·φᵢ
+    slopes: Floats  # (..., 2, 4), the paper's r, along the ring's x and y
+    scales: Floats  # (..., 2), kx and ky
+    axes: Floats  # (..., 2, 2), from the BPM's frame to the ring's
+    free_sum: Bools  # (...), the map does not know how the sum of the signals moves with the beam
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A fit with the planes on the last axis, and what it left over."""
+
+    amplitudes: Complexes  # (..., 2)
+    errors: Floats  # (..., 2)
+    misfit: Complexes  # (..., 4), in units of each button's σᵢ
+    redundancy: Ints  # (...), buttons beyond those that the fit needs
+
+    @property
+    def chi2(self) -> Floats:
+        chi2: Floats = _power(self.misfit).sum(axis=-1)
+        return chi2
+
+
+def fit_oscillation(
+    bpm: ResponseMap,
+    fit: ClosedOrbit,
+    phasors: ArrayLike,
+    *,
+    noise: ArrayLike = 1.0,
+    phase_jitter: float = 0.0,
+    masked: ArrayLike | None = None,
+) -> Oscillation:
+    """Solve Cᵢ = r_{i,x}·Aₓ + r_{i,y}·A_y by weighted least squares, about the closed orbit `fit`.
+
+    `phasors`, shape (..., 4), are the gain-corrected Cᵢ in the paper's order. The real and imaginary parts of
+    each have the variance noise² + (phase_jitter·|Cᵢ|)², with the |Cᵢ| that the fit predicts. `masked` is the
+    index, from 0, of a button to leave out, or an array of them with −1 for none.
+    """
+    phasors = np.asarray(phasors, dtype=np.complex128)
+    if phasors.shape[-1:] != (4,):
+        raise InputError(f"phasors has shape {phasors.shape}: its last axis must hold the four buttons")
+    noise = np.asarray(noise, dtype=np.float64)
+    if not np.all((noise > 0) & np.isfinite(noise)):
+        raise InputError("noise must be positive and finite")
+    if not 0 <= phase_jitter < np.inf:
+        raise InputError(f"phase_jitter is {phase_jitter}: it must be finite and not negative")
+    masked = np.asarray(-1 if masked is None else masked)
+    if masked.dtype.kind not in "iu" or np.any((masked < -1) | (masked > 3)):
+        raise InputError("masked must be a button's index from 0 to 3, or -1 for none")
+    try:
+        x, y, q, noise, masked, _ = np.broadcast_arrays(fit.x, fit.y, fit.q, noise, masked, phasors[..., 0])
+    except ValueError:
+        raise InputError(
+            f"phasors {phasors.shape} does not match the shapes of fit {np.shape(fit.x)}, "
+            f"noise {noise.shape} and masked {masked.shape}, which lack the buttons' axis"
+        ) from None
+    with np.errstate(all="ignore"):
+        response = button_response(bpm, x, y, q, np.zeros(x.shape))
+        motion = solve_motion(response, phasors, noise, phase_jitter, masked)
+        valid = np.isfinite(motion.chi2) & np.isfinite(motion.errors).all(axis=-1)
+        ax, ay = np.moveaxis(np.where(valid[..., None], motion.amplitudes, complex(np.nan, np.nan)), -1, 0)
+        ax_err, ay_err = np.moveaxis(np.where(valid[..., None], motion.errors, np.nan), -1, 0)
+        return Oscillation(ax, ay, ax_err, ay_err, np.where(valid, motion.chi2, np.nan)[()], valid)
+
+
+def button_response(bpm: ResponseMap, x: Floats, y: Floats, q: Floats, roll: Floats) -> ButtonResponse:
+    """The response at closed orbits in the BPM's own frame. NaN where the orbit is unknown."""
+    known = np.isfinite(x) & np.isfinite(y) & np.isfinite(q) & (q > 0)
+    x, y = np.where(known, x, 0.0), np.where(known, y, 0.0)
+    scale = np.where(known, q, np.nan)[..., None]
+    cos, sin = np.cos(roll), np.sin(roll)
+    axes = np.stack([cos, -sin, sin, cos], axis=-1).reshape(*x.shape, 2, 2)
+    return ButtonResponse(
+        signals=scale * bpm.signals(x, y),
+        slopes=np.einsum("...pk,...ki->...pi", axes, np.stack(bpm.gradient(x, y), axis=-2))
+        * scale[..., None],
+        scales=np.broadcast_to([bpm.kx, bpm.ky], (*x.shape, 2)),
+        axes=axes,
+        free_sum=np.full(x.shape, bpm.sum_normalised),
+    )
+
+
+def solve_motion(
+    response: ButtonResponse, phasors: Complexes, noise: Floats, jitter: float, masked: Ints
+) -> Motion:
+    """The paper's fit, with σᵢ iterated."""
+    used = masked[..., None] != np.arange(4)
+    phasors = np.where(used, phasors, 0)
+    floor = noise[..., None] ** 2
+    weights = used / floor
+    amplitudes, errors, predicted = _least_squares(response, phasors, weights)
+    for _ in range(_MAX_REWEIGHTINGS if jitter else 0):
+        weights = used / (floor + jitter**2 * _power(predicted))
+        before = amplitudes
+        amplitudes, errors, predicted = _least_squares(response, phasors, weights)
+        if not np.any(np.abs(amplitudes - before) > 1e-3 * errors):
+            break
+    misfit = (phasors - predicted) * np.sqrt(weights)
+    return Motion(amplitudes, errors, misfit, used.sum(axis=-1) - 2 - response.free_sum)
+
+
+def _least_squares(
+    response: ButtonResponse, phasors: Complexes, weights: Floats
+) -> tuple[Complexes, Floats, Complexes]:
+    """The amplitudes, their errors and the Cᵢ that they predict."""
+    # Where the sum is free, a term in φᵢ is fitted too: the same as taking it out of data and slopes.
+    shape = response.signals
+    probe = response.free_sum[..., None] * weights * shape / _dot(weights, shape**2)[..., None]
+    common = _dot(probe, phasors)[..., None] * shape
+    slopes = response.slopes - _dot(probe[..., None, :], response.slopes)[..., None] * shape[..., None, :]
+
+    weighted = weights[..., None, :] * slopes
+    diagonal = _dot(weighted, slopes)
+    cross = _dot(weighted[..., 0, :], slopes[..., 1, :])[..., None]
+    product = diagonal.prod(axis=-1, keepdims=True)
+    determinant = np.where(cross**2 < (1 - 1e-12) * product, product - cross**2, np.nan)
+    pull = _dot(weighted, phasors[..., None, :])
+    amplitudes = (diagonal[..., ::-1] * pull - cross * pull[..., ::-1]) / determinant
+    predicted = common + (amplitudes[..., None] * slopes).sum(axis=-2)
+    return amplitudes, np.sqrt(diagonal[..., ::-1] / determinant), predicted
+
+
+def linear_motion(
+    response: ButtonResponse, phasors: Complexes, noise: Floats, jitter: float, masked: Ints, plane: int
+) -> Motion:
+    """The old method. The phase in `plane` is that of the paper's signed sum of unit phasors.
+
+    That sum has no size, so amplitudes and coupling are those of the difference-over-sum position.
+    The misfit is that of the map at this motion, and so shows how wrong the motion is.
+    """
+    used = masked[..., None] != np.arange(4)
+    phasors = np.where(used, phasors, 0)
+    size = np.abs(phasors)
+    sigma = np.sqrt(noise[..., None] ** 2 + (jitter * size) ** 2)
+    units = np.where(size == 0, 0, phasors / size)
+    signs = _dot(response.axes[..., plane, None, :], _SIDES.T)
+    total = _dot(signs, units)
+    direction = total / np.abs(total)
+    wander = np.minimum(sigma / size, 1.0) * (units * direction.conj()[..., None]).real
+    phase_error = np.sqrt(_dot(signs**2, wander**2)) / np.abs(total)
+
+    # A linear BPM has no skew term, which gives the missing button.
+    filled = np.where(used, phasors, -_SKEW * _dot(_SKEW, phasors)[..., None])
+    signal_sum = response.signals.sum(axis=-1, keepdims=True)
+    ratios = _dot(_SIDES, response.signals[..., None, :]) / signal_sum
+    own_frame = response.scales * _dot(_SIDES - ratios[..., None], filled[..., None, :]) / signal_sum
+    amplitudes = _dot(response.axes, own_frame[..., None, :])
+    amplitudes *= (direction * np.exp(-1j * np.angle(amplitudes[..., plane])))[..., None]
+
+    left = phasors - (amplitudes[..., None] * response.slopes).sum(axis=-2)
+    shape = used * response.signals
+    left -= (response.free_sum * _dot(shape, left) / _dot(shape, shape))[..., None] * shape
+    errors = np.abs(amplitudes) * phase_error[..., None]
+    return Motion(amplitudes, errors, used * left / sigma, used.sum(axis=-1) - 2 - response.free_sum)
+
+
+def _dot(left: Floats, right: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(np.einsum("...i,...i->...", left, right))
+
+
+def _power(values: Complexes) -> Floats:
+    return values.real**2 + values.imag**2
