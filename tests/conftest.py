@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from nlbpm.loopback import loopback_environment
+from support.live import Rig
 
 ROOT = Path(__file__).parent.parent
 
@@ -32,3 +33,9 @@ def real_data():
         return path
 
     return find
+
+
+@pytest.fixture
+def rig(tmp_path):
+    with Rig(tmp_path) as rig:
+        yield rig

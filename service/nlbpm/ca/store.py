@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Floats, Ints, Records
 from nlbpm.ca.protocol import Alarm, Kind, Severity, host_stamp
@@ -87,7 +87,7 @@ class Store:
         self.cells["severity"] = Severity.INVALID
         self.cells["only_changes"] = [spec.only_changes and spec.is_number for spec in specs]
         self.arrays: dict[int, NDArray[Any]] = {
-            index: np.zeros(spec.length is None, "S40" if spec.kind == Kind.STRING else float)
+            index: np.zeros(0 if spec.length else 1, "S40" if spec.kind == Kind.STRING else float)
             for index, spec in enumerate(specs)
             if not spec.is_number
         }
@@ -95,7 +95,9 @@ class Store:
         nothing = np.zeros(0, np.int64)
         self.post_numbers(nothing.reshape(0, 0), np.zeros((0, 0)), nothing, nothing, 0)
 
-    def post_numbers(self, pvs: Ints, values: Floats, statuses: Ints, severities: Ints, stamp: int) -> None:
+    def post_numbers(
+        self, pvs: Ints, values: ArrayLike, statuses: Ints, severities: Ints, stamp: int
+    ) -> None:
         """Post a (rows, columns) table of numeric scalars, where each row shares one alarm."""
         _post(self.cells, pvs, np.ascontiguousarray(values, np.float64), statuses, severities, stamp)
         self.on_post()

@@ -89,7 +89,9 @@ class Ring:
 
     @property
     def phase_source(self) -> Literal["turns", "lockin"] | None:
-        return self.optics and (self.optics.source or ("lockin" if self.lockin_timing else "turns"))
+        if self.optics is None:
+            return None
+        return self.optics.source or ("lockin" if self.lockin_timing else "turns")
 
     @property
     def orbit_timing(self) -> Timing:

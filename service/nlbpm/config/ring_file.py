@@ -55,10 +55,10 @@ Sync = Annotated[Literal["timestamp", "latest"], choice("timestamp", "latest")]
 class LockinPlane(FileModel):
     """One plane's lock-in PVs: amplitude and phase, or i and q."""
 
-    amplitude: FourPvs | None = Field(None, description="Each button's amplitude, in counts.")
-    phase: FourPvs | None = Field(None, description="Each button's phase, in phase_unit.")
-    i: FourPvs | None = Field(None, description="Each button's amplitude · cos(phase), in counts.")
-    q: FourPvs | None = Field(None, description="Each button's amplitude · sin(phase), in counts.")
+    amplitude: FourPvs | None = Field(default=None, description="Each button's amplitude, in counts.")
+    phase: FourPvs | None = Field(default=None, description="Each button's phase, in phase_unit.")
+    i: FourPvs | None = Field(default=None, description="Each button's amplitude · cos(phase), in counts.")
+    q: FourPvs | None = Field(default=None, description="Each button's amplitude · sin(phase), in counts.")
 
     @model_validator(mode="after")
     def _one_pair(self) -> Self:
@@ -71,12 +71,12 @@ class LockinPlane(FileModel):
 class Lockin(FileModel):
     """Lock-in electronics that measure each button's oscillation while the beam is shaken."""
 
-    x: LockinPlane | None = Field(None, description="The PVs for horizontal shaking.")
-    y: LockinPlane | None = Field(None, description="The PVs for vertical shaking.")
+    x: LockinPlane | None = Field(default=None, description="The PVs for horizontal shaking.")
+    y: LockinPlane | None = Field(default=None, description="The PVs for vertical shaking.")
     phase_unit: Annotated[Literal["degrees", "radians"], choice("degrees", "radians")] | None = Field(
-        None, description="The unit of the phase PVs; required with them."
+        default=None, description="The unit of the phase PVs; required with them."
     )
-    noise: PositiveFloat = Field(1.0, description="Noise of i or q, in counts.")
+    noise: PositiveFloat = Field(default=1.0, description="Noise of i or q, in counts.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -91,15 +91,19 @@ class Wiring(FileModel):
     """What `inputs` sets for every BPM, and one BPM can override. Lists are in `button_order`."""
 
     button_order: ButtonOrderField | None = None
-    signals: FourPvs | None = Field(None, description="The four scalar PVs; $(NAME) is the BPM's name.")
-    turns: FourPvs | None = Field(None, description="The four turn-by-turn waveform PVs.")
+    signals: FourPvs | None = Field(
+        default=None, description="The four scalar PVs; $(NAME) is the BPM's name."
+    )
+    turns: FourPvs | None = Field(default=None, description="The four turn-by-turn waveform PVs.")
     lockin: Lockin | None = None
     noise: PositiveFloat | None = Field(
-        None, description="σ of one corrected sample, in counts; 1 if left out."
+        default=None, description="σ of one corrected sample, in counts; 1 if left out."
     )
-    turns_noise: PositiveFloat | None = Field(None, description="σ of one turn, if it differs from noise.")
+    turns_noise: PositiveFloat | None = Field(
+        default=None, description="σ of one turn, if it differs from noise."
+    )
     pedestals: FourNumbers | None = Field(
-        None, description="Counts taken off each raw signal before its gain."
+        default=None, description="Counts taken off each raw signal before its gain."
     )
 
 
@@ -107,29 +111,41 @@ class Inputs(Wiring):
     """The raw PVs, and how their updates are gathered into frames."""
 
     button_order: ButtonOrderField
-    rate: Rate = Field(10.0, description="Frames a second that the electronics send.")
-    sync: Sync = Field("timestamp", description="Gather by timestamp, or take the latest update of each PV.")
+    rate: Rate = Field(default=10.0, description="Frames a second that the electronics send.")
+    sync: Sync = Field(
+        default="timestamp", description="Gather by timestamp, or take the latest update of each PV."
+    )
     tolerance: PositiveFloat | None = Field(
-        None,
+        default=None,
         description="Seconds by which a timestamp may differ from its frame's; a quarter period if left out.",
     )
-    deadline: PositiveFloat | None = Field(None, description="Seconds that a frame waits for a late BPM.")
-    stale_after: PositiveFloat | None = Field(
-        None, description="Seconds without data until a value is INVALID."
+    deadline: PositiveFloat | None = Field(
+        default=None, description="Seconds that a frame waits for a late BPM."
     )
-    turns_rate: Rate | None = Field(None, description="Turn-by-turn acquisitions a second.")
-    lockin_rate: Rate | None = Field(None, description="Lock-in readings a second; rate if left out.")
+    stale_after: PositiveFloat | None = Field(
+        default=None, description="Seconds without data until a value is INVALID."
+    )
+    turns_rate: Rate | None = Field(default=None, description="Turn-by-turn acquisitions a second.")
+    lockin_rate: Rate | None = Field(default=None, description="Lock-in readings a second; rate if left out.")
 
 
 class Limits(FileModel):
     """Where a sample stops being trusted."""
 
-    saturation: PositiveFloat | None = Field(None, description="A raw signal this large is SATURATED.")
-    min_sum: float | None = Field(
-        None, ge=0, description="Under this sum of corrected signals there is NO_BEAM; 20 σ if left out."
+    saturation: PositiveFloat | None = Field(
+        default=None, description="A raw signal this large is SATURATED."
     )
-    poor_residual: PositiveFloat = Field(0.1, description="A larger RESIDUAL is a POOR_FIT, still usable.")
-    max_residual: PositiveFloat = Field(0.25, description="A larger RESIDUAL is a BAD_SIGNAL, and INVALID.")
+    min_sum: float | None = Field(
+        default=None,
+        ge=0,
+        description="Under this sum of corrected signals there is NO_BEAM; 20 σ if left out.",
+    )
+    poor_residual: PositiveFloat = Field(
+        default=0.1, description="A larger RESIDUAL is a POOR_FIT, still usable."
+    )
+    max_residual: PositiveFloat = Field(
+        default=0.25, description="A larger RESIDUAL is a BAD_SIGNAL, and INVALID."
+    )
 
 
 class OpticsEntry(FileModel):
@@ -137,20 +153,26 @@ class OpticsEntry(FileModel):
 
     tune_x: float = Field(ge=0, description="The nominal horizontal tune.")
     tune_y: float = Field(ge=0, description="The nominal vertical tune.")
-    tune_window: float = Field(0.03, gt=0, le=0.25, description="How far from nominal a tune is looked for.")
+    tune_window: float = Field(
+        default=0.03, gt=0, le=0.25, description="How far from nominal a tune is looked for."
+    )
     method: Annotated[Literal["buttons", "positions"], choice("buttons", "positions")] = Field(
-        "positions",
+        default="positions",
         description="For waveforms: demodulate each button, as in the paper, or the fitted turns.",
     )
     source: Annotated[Literal["turns", "lockin"], choice("turns", "lockin")] | None = Field(
-        None, description="Which inputs give the phase; lockin if the ring has them."
+        default=None, description="Which inputs give the phase; lockin if the ring has them."
     )
-    phase_jitter: float = Field(0.0, ge=0, le=1, description="Each button's rms phase noise, in rad.")
-    model: str | None = Field(None, description="A TFS table of the model optics.")
-    shaker_x: PvName | None = Field(None, description="A PV with the horizontal shaker's tune or frequency.")
-    shaker_y: PvName | None = Field(None, description="A PV with the vertical shaker's tune or frequency.")
+    phase_jitter: float = Field(default=0.0, ge=0, le=1, description="Each button's rms phase noise, in rad.")
+    model: str | None = Field(default=None, description="A TFS table of the model optics.")
+    shaker_x: PvName | None = Field(
+        default=None, description="A PV with the horizontal shaker's tune or frequency."
+    )
+    shaker_y: PvName | None = Field(
+        default=None, description="A PV with the vertical shaker's tune or frequency."
+    )
     revolution_frequency: PositiveFloat | None = Field(
-        None, description="Give it, in their unit, if the shaker PVs are frequencies and not tunes."
+        default=None, description="Give it, in their unit, if the shaker PVs are frequencies and not tunes."
     )
 
 
@@ -158,9 +180,9 @@ class Writer(FileModel):
     """Clients that may write: those that match both lists. A list that is left out matches all."""
 
     addresses: tuple[Annotated[str, AfterValidator(_network)], ...] | None = Field(
-        None, description="IPv4 addresses or networks."
+        default=None, description="IPv4 addresses or networks."
     )
-    users: tuple[str, ...] | None = Field(None, description="User names, as the clients state them.")
+    users: tuple[str, ...] | None = Field(default=None, description="User names, as the clients state them.")
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
@@ -180,19 +202,25 @@ class BpmEntry(Wiring):
 
     name: Annotated[str, Field(min_length=1, max_length=39), AfterValidator(_served_name)]
     geometry: str = Field(description="One of the names under geometries.")
-    s: float | None = Field(None, description="Place along the ring, for plots; its index if left out.")
-    offset: tuple[float, float] = Field((0.0, 0.0), description="What it reads for a centred beam, in mm.")
-    roll: float = Field(0.0, ge=-3.1416, le=3.1416, description="Its rotation from +x towards +y, in rad.")
+    s: float | None = Field(
+        default=None, description="Place along the ring, for plots; its index if left out."
+    )
+    offset: tuple[float, float] = Field(
+        default=(0.0, 0.0), description="What it reads for a centred beam, in mm."
+    )
+    roll: float = Field(
+        default=0.0, ge=-3.1416, le=3.1416, description="Its rotation from +x towards +y, in rad."
+    )
     turn_offset: int = Field(
-        0, ge=-1024, le=1024, description="Its sample i is the ring's turn i + turn_offset."
+        default=0, ge=-1024, le=1024, description="Its sample i is the ring's turn i + turn_offset."
     )
     inputs: Wiring | None = None
-    beta_x: PositiveFloat | None = Field(None, description="Model β, in m.")
-    beta_y: PositiveFloat | None = Field(None, description="Model β, in m.")
-    alpha_x: float | None = Field(None, description="Model α.")
-    alpha_y: float | None = Field(None, description="Model α.")
-    phase_x: float | None = Field(None, description="Model phase, in rad.")
-    phase_y: float | None = Field(None, description="Model phase, in rad.")
+    beta_x: PositiveFloat | None = Field(default=None, description="Model β, in m.")
+    beta_y: PositiveFloat | None = Field(default=None, description="Model β, in m.")
+    alpha_x: float | None = Field(default=None, description="Model α.")
+    alpha_y: float | None = Field(default=None, description="Model α.")
+    phase_x: float | None = Field(default=None, description="Model phase, in rad.")
+    phase_y: float | None = Field(default=None, description="Model phase, in rad.")
 
 
 class RingFile(FileModel):
@@ -202,12 +230,14 @@ class RingFile(FileModel):
     prefix: Annotated[str, Field(max_length=60), AfterValidator(_served_name)] = Field(
         description="Every served PV starts with it."
     )
-    mode: Mode = Field("nonlinear", description="The mode until an operator chooses.")
-    invalid_value: InvalidValue = Field("nan", description="What stands in for an unusable value.")
-    state_dir: str = Field("state", description="The folder for operators' settings.")
-    gains: str | None = Field(None, description="The gains file.")
-    pva: bool = Field(False, description="Also serve the orbit and the optics as PVAccess tables.")
-    writers: tuple[Writer, ...] | None = Field(None, description="Who may write; everybody if left out.")
+    mode: Mode = Field(default="nonlinear", description="The mode until an operator chooses.")
+    invalid_value: InvalidValue = Field(default="nan", description="What stands in for an unusable value.")
+    state_dir: str = Field(default="state", description="The folder for operators' settings.")
+    gains: str | None = Field(default=None, description="The gains file.")
+    pva: bool = Field(default=False, description="Also serve the orbit and the optics as PVAccess tables.")
+    writers: tuple[Writer, ...] | None = Field(
+        default=None, description="Who may write; everybody if left out."
+    )
     geometries: dict[str, GeometryEntry] = Field(min_length=1, max_length=MOST_BPMS)
     inputs: Inputs
     limits: Limits = Limits()

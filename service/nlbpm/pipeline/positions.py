@@ -157,17 +157,18 @@ def locate(
     offset: tuple[float, float] = (0.0, 0.0),
     roll: float = 0.0,
     linear: bool = False,
+    both: bool = False,
 ) -> Samples:
-    """One BPM's (n, 4) raw samples, in the paper's order. The LINEAR columns are filled in linear mode only."""
+    """One BPM's (n, 4) raw samples, in the paper's order. The LINEAR columns need `linear` or `both`."""
     raw = np.ascontiguousarray(raw, np.float64)
     setups = np.array([_setup(sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], _SETUP)
     signals, to_fit, status = np.empty_like(raw), np.empty_like(raw), np.zeros(len(raw), np.int64)
     _correct(raw, setups, signals, to_fit, status)
     left_out = None if masked == NO_MASK else masked
     fit = fit_position(response, to_fit, sigma, masked=left_out)
-    plain = fit_position(response, to_fit, sigma, masked=left_out, linear=True) if linear else fit
+    plain = fit_position(response, to_fit, sigma, masked=left_out, linear=True) if linear or both else fit
     samples = _finish(setups, status, signals, fit, plain, linear)
-    if not linear:
+    if plain is fit:
         samples.table[Column.LINEAR_X : Column.LINEAR_Y + 1] = np.nan
     return samples
 

@@ -1,0 +1,40 @@
+"""`nlbpm run`: the IOC."""
+
+import argparse
+import gc
+import os
+import signal
+import sys
+
+_THREAD_SWITCH_SECONDS = 0.0002  # how long the worker thread can keep a frame waiting for the interpreter
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ring", metavar="RING.yaml", help="the ring file")
+    parser.add_argument("--quiet", action="store_true", help="log only warnings and errors")
+    parser.epilog = (
+        "The EPICS_CA_* variables say where the inputs are searched for, and the EPICS_CAS_* ones where\n"
+        "the PVs are served. It exits with 0 on SIGTERM or Ctrl-C, 2 for a wrong file and 1 if it fails.\n\n"
+        "example:\n  EPICS_CAS_SERVER_PORT=5070 nlbpm run ring.yaml"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    # Until the event loop takes over. Nothing has been served or half written, and compiling cannot be interrupted.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
+
+    import logging
+
+    from nlbpm.ca.environment import ClientSettings, ServerSettings
+    from nlbpm.config.ring import load_ring
+    from nlbpm.ioc.app import Ioc
+    from nlbpm.supervision import logging_to_stderr, notify_systemd, run_until_stopped
+
+    with logging_to_stderr(logging.WARNING if args.quiet else logging.INFO):
+        ioc = Ioc(load_ring(args.ring), ServerSettings.from_environment(), ClientSettings.from_environment())
+        sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
+        gc.freeze()  # A full collection over Numba's objects would pause the frames for tens of ms.
+        return run_until_stopped(
+            lambda: ioc.run(lambda: notify_systemd("READY=1"), lambda: notify_systemd("WATCHDOG=1"))
+        )

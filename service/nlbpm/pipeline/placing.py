@@ -1,0 +1,251 @@
+"""The compiled half of frame assembly: each update is put in its place, and no decision is made here."""
+
+import numpy as np
+
+from nlbpm.arrays import Floats, Ints, Records
+from nlbpm.jit import kernel
+from nlbpm.pipeline.status import InputFault, Status
+
+INVALID_SEVERITY = 3
+MISSES_UNTIL_DOWN = 2
+FREE, OPEN, PUBLISHED, REJECTED = range(4)
+_NEVER = 2**62
+
+INPUT = np.dtype(
+    [("stamp", "i8"), ("value", "f8"), ("gap", "i8"), ("gap_before", "i8"), ("at", "f8"), ("skip", "i8")]
+)
+# The masks have one bit for each of a BPM's inputs. A disabled BPM needs none.
+SOURCE = np.dtype(
+    [("needed", "i8"), ("connected", "i8"), ("misses", "i8"), ("fault", "i8"), ("heard_at", "f8")]
+)
+SLOT = np.dtype([("state", "i8"), ("stamp", "i8"), ("updates", "i8"), ("number", "i8"), ("opened_at", "f8")])
+ENTRY = np.dtype([("have", "i8"), ("invalid", "i8")])
+RULES = np.dtype(
+    [("tolerance", "i8"), ("deadline", "f8"), ("memory", "f8"), ("opened", "i8"), ("dropped", "i8")]
+)
+
+
+@kernel(inline="always")
+def _is_live(source: np.void) -> bool:
+    return bool(source["needed"] != 0 and source["connected"] & source["needed"] == source["needed"])
+
+
+@kernel(inline="always")
+def _has_all(entry: np.void, source: np.void) -> bool:
+    return bool(entry["have"] & source["needed"] == source["needed"])
+
+
+@kernel()
+def is_complete(entries: Records, sources: Records) -> bool:
+    """Whether every BPM that is worth waiting for is in. If none is, every one that could come must be."""
+    awaited = present = absent = 0
+    for bpm in range(len(sources)):
+        if _is_live(sources[bpm]):
+            here = _has_all(entries[bpm], sources[bpm])
+            if sources[bpm]["misses"] < MISSES_UNTIL_DOWN:
+                if not here:
+                    return False
+                awaited += 1
+            present += here
+            absent += not here
+    return present > 0 and (awaited > 0 or absent == 0)
+
+
+@kernel(inline="always")
+def _is_news(update: np.void, state: np.void, source: np.void, bit: int, repeated: bool) -> bool:
+    """False for an update that cannot be shown to be fresh."""
+    if update["severity"] == INVALID_SEVERITY and source["needed"] & bit:
+        source["fault"] = InputFault.UPSTREAM_INVALID.value
+    elif repeated and not state["skip"] and source["needed"] & bit:
+        source["fault"] = InputFault.STAMP_REPEATED.value
+    news = not repeated and not state["skip"]
+    if news:
+        state["gap_before"], state["gap"] = state["gap"], abs(update["stamp"] - state["stamp"])
+    elif state["skip"]:
+        state["gap_before"] = state["gap"] = _NEVER
+    state["stamp"], state["value"], state["skip"] = update["stamp"], update["value"], 0
+    return bool(news and source["needed"] & bit)
+
+
+@kernel()
+def _open_slot(slots: Records, entries: Records, rules: np.void, stamp: int, now: float) -> int:
+    """Take the oldest closed slot or, when all are open, drop the oldest frame."""
+    chosen = 0
+    for slot in range(len(slots)):
+        rank = (slots[slot]["state"] == OPEN, slots[slot]["number"])
+        if rank < (slots[chosen]["state"] == OPEN, slots[chosen]["number"]):
+            chosen = slot
+    opened = slots[chosen]
+    rules["dropped"] += opened["state"] == OPEN
+    rules["opened"] += 1
+    opened["state"], opened["stamp"], opened["updates"] = OPEN, stamp, 0
+    opened["number"], opened["opened_at"] = rules["opened"], now
+    for bpm in range(entries.shape[1]):
+        entries[chosen, bpm]["have"] = entries[chosen, bpm]["invalid"] = 0
+    return chosen
+
+
+@kernel()
+def place_by_timestamp(
+    updates: Records,
+    count: int,
+    now: float,
+    inputs: Records,
+    sources: Records,
+    slots: Records,
+    entries: Records,
+    values: Floats,
+    stamps: Ints,
+    all_rules: Records,
+) -> bool:
+    """Put each update in the slot nearest to its timestamp. Returns whether an open slot is now complete."""
+    rules, width = all_rules[0], values.shape[2]
+    last = 0
+    for update in updates[:count]:
+        bpm, place = divmod(update["input"], width)
+        bit, stamp = 1 << place, update["stamp"]
+        state, source = inputs[update["input"]], sources[bpm]
+        if stamp == 0:
+            state["skip"] = 0
+            if source["needed"] & bit:
+                invalid = update["severity"] == INVALID_SEVERITY
+                source["fault"] = (
+                    InputFault.UPSTREAM_INVALID.value if invalid else InputFault.STAMP_ZERO.value
+                )
+            continue
+        if not _is_news(update, state, source, bit, stamp == state["stamp"]):
+            if update["severity"] == INVALID_SEVERITY:  # An alarm can follow the value that it condemns.
+                for slot in range(len(slots)):
+                    if entries[slot, bpm]["have"] & bit and stamps[slot, bpm, place] == stamp:
+                        entries[slot, bpm]["invalid"] |= bit
+            continue
+        source["heard_at"] = now
+        # Inputs faster than the ring file says must not bring two frames within one tolerance.
+        tolerance = min(rules["tolerance"], min(state["gap"], state["gap_before"]) // 5 * 2)
+        chosen, nearest = -1, tolerance + 1
+        for step in range(len(slots)):
+            slot = (last + step) % len(slots)
+            distance = abs(stamp - slots[slot]["stamp"])
+            if distance >= nearest or slots[slot]["state"] == FREE:
+                continue
+            if slots[slot]["state"] != OPEN and now - slots[slot]["opened_at"] > rules["memory"]:
+                continue
+            if not entries[slot, bpm]["have"] & bit or stamps[slot, bpm, place] == stamp:
+                chosen, nearest = slot, distance
+                if 4 * distance <= tolerance:
+                    break
+        last = chosen if chosen >= 0 else _open_slot(slots, entries, rules, stamp, now)
+        frame, entry = slots[last], entries[last, bpm]
+        # The mean of its updates, so that the clock that happened to open a frame does not define it.
+        frame["updates"] += 1
+        frame["stamp"] += (stamp - frame["stamp"]) // frame["updates"]
+        entry["have"] |= bit
+        entry["invalid"] |= bit if update["severity"] == INVALID_SEVERITY else 0
+        values[last, bpm, place], stamps[last, bpm, place] = update["value"], stamp
+        if frame["state"] == PUBLISHED and _has_all(entry, source):
+            source["fault"] = InputFault.LATE.value
+            if now - frame["opened_at"] <= rules["deadline"]:  # It would have been in time, had we waited.
+                source["misses"] = 0
+    for slot in range(len(slots)):  # noqa: SIM110
+        if slots[slot]["state"] == OPEN and is_complete(entries[slot], sources):
+            return True
+    return False
+
+
+@kernel()
+def place_latest(
+    updates: Records,
+    start: int,
+    count: int,
+    now: float,
+    inputs: Records,
+    sources: Records,
+    slots: Records,
+    entries: Records,
+    values: Floats,
+    stamps: Ints,
+    all_rules: Records,
+) -> int:
+    """Gather each BPM's inputs in slot 1, and move a full set to the frame in slot 0.
+
+    Stops when the frame is complete, and returns the index of the first update not yet placed.
+    """
+    rules, width = all_rules[0], values.shape[2]
+    for index in range(start, count):
+        update = updates[index]
+        bpm, place = divmod(update["input"], width)
+        bit, state, source, gathering = 1 << place, inputs[update["input"]], sources[bpm], entries[1, bpm]
+        repeated = (
+            update["stamp"] != 0 and update["stamp"] == state["stamp"] and update["value"] == state["value"]
+        )
+        if not _is_news(update, state, source, bit, repeated):
+            if update["severity"] == INVALID_SEVERITY:
+                gathering["invalid"] |= bit
+                entries[0, bpm]["invalid"] |= bit
+            continue
+        source["heard_at"] = state["at"] = now
+        for other in range(width):  # What has waited most of a period belongs to the reading before.
+            if now - inputs[bpm * width + other]["at"] > rules["memory"] and gathering["have"] & 1 << other:
+                gathering["have"] &= ~(1 << other)
+                source["fault"] = InputFault.INCOMPLETE.value
+        gathering["have"] |= bit
+        gathering["invalid"] &= ~bit
+        gathering["invalid"] |= bit if update["severity"] == INVALID_SEVERITY else 0
+        values[1, bpm, place], stamps[1, bpm, place] = update["value"], update["stamp"]
+        if not _has_all(gathering, source):
+            continue
+        if slots[0]["state"] != OPEN:
+            slots[0]["state"], slots[0]["opened_at"] = OPEN, now
+        entries[0, bpm]["have"], entries[0, bpm]["invalid"] = gathering["have"], gathering["invalid"]
+        for other in range(width):
+            values[0, bpm, other], stamps[0, bpm, other] = values[1, bpm, other], stamps[1, bpm, other]
+        gathering["have"] = 0
+        if is_complete(entries[0], sources):
+            return index + 1
+    return count
+
+
+@kernel()
+def absent_status(sources: Records, status: Ints) -> None:
+    """The status that each BPM has when it brings no data."""
+    for bpm in range(len(sources)):
+        if sources[bpm]["needed"] == 0:
+            status[bpm] = Status.DISABLED.value
+        elif not _is_live(sources[bpm]):
+            status[bpm] = Status.DISCONNECTED.value
+        elif sources[bpm]["fault"] == InputFault.UPSTREAM_INVALID.value:
+            status[bpm] = Status.BAD_SIGNAL.value
+        else:
+            status[bpm] = Status.STALE.value
+
+
+@kernel()
+def take_frame(
+    entries: Records, values: Floats, stamps: Ints, sources: Records, raw: Floats, status: Ints
+) -> int:
+    """Copy one slot out, count who missed it, and return the median timestamp of those who did not."""
+    absent_status(sources, status)
+    member_stamps = np.empty(len(sources), np.int64)
+    members = 0
+    for bpm in range(len(sources)):
+        source, entry = sources[bpm], entries[bpm]
+        present = _is_live(source) and _has_all(entry, source)
+        latest = 0
+        for place in range(raw.shape[1]):
+            used = present and source["needed"] & ~entry["invalid"] & 1 << place
+            raw[bpm, place] = values[bpm, place] if used else np.nan
+            latest = max(latest, stamps[bpm, place] if source["needed"] & 1 << place else 0)
+        if not present:
+            source["misses"] += 1
+            if source["fault"] == InputFault.NONE.value:
+                source["fault"] = InputFault.INCOMPLETE.value if entry["have"] else InputFault.NO_DATA.value
+            continue
+        invalid = entry["invalid"] & source["needed"]
+        status[bpm] = Status.BAD_SIGNAL.value if invalid else Status.OK.value
+        source["fault"] = InputFault.UPSTREAM_INVALID.value if invalid else InputFault.NONE.value
+        source["misses"] = 0
+        if latest:
+            member_stamps[members] = latest
+            members += 1
+    middle = (members - 1) // 2
+    return int(np.partition(member_stamps[:members], middle)[middle]) if members else 0
