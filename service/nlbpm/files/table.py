@@ -5,6 +5,7 @@ with open_table(path) as table:
         ...
 """
 
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -56,6 +57,7 @@ class Table:
     def __init__(self, stream: TextIO, path: StrPath, decimal: str | None = None) -> None:
         self.path = path
         self._blocks = _line_blocks(stream, path)
+        self._characters_read = 0
         self._head: list[str] = []
         for _, lines in self._blocks:
             self._head += lines
@@ -66,7 +68,12 @@ class Table:
         self.titles = self._layout.titles  # the other lines above the data, comments and units among them
         self.first_heading = self._layout.first_heading  # the title that would head the first block of rows
         self.width = self._layout.width
-        self.characters_read = 0
+        self._stream = stream
+        self.size = os.fstat(stream.fileno()).st_size if stream.seekable() else None  # in bytes
+
+    @property
+    def bytes_read(self) -> int:
+        return self._stream.buffer.tell() if self.size else self._characters_read
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
@@ -115,11 +122,18 @@ class Table:
             if len(chunk.lines):
                 yield chunk
 
-    def read(self, columns: Sequence[int] | None = None, *, max_rows: int) -> Chunk:
-        """All rows at once. Here a row that cannot be read is an error."""
+    def read(
+        self,
+        columns: Sequence[int] | None = None,
+        *,
+        max_rows: int,
+        label: int | None = None,
+        keep_bad: bool = False,
+    ) -> Chunk:
+        """All rows at once. Unless `keep_bad` is set, a row that cannot be read is an error."""
         chunks, count = [], 0
-        for chunk in self.chunks(columns):
-            if chunk.problems:
+        for chunk in self.chunks(columns, label):
+            if chunk.problems and not keep_bad:
                 raise self.error(*min(chunk.problems.items()))
             count += len(chunk.lines)
             if count > max_rows:
@@ -130,7 +144,7 @@ class Table:
     def _data(self) -> Iterator[tuple[int, list[str]]]:
         start = self._layout.start
         for first, lines in chain([(start + 1, self._head[start:])], self._blocks):
-            self.characters_read += sum(map(len, lines)) + len(lines)
+            self._characters_read += sum(map(len, lines)) + len(lines)
             yield first, lines
 
     def _cells(self, text: str) -> list[str]:

@@ -1,0 +1,151 @@
+"""nlbpm calibrate: write a gains file from button coupling or from the beam."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nlbpm.cli.table_options import add_bpm_options, add_table_options, positive
+from nlbpm.errors import InputError
+
+if TYPE_CHECKING:
+    from nlbpm.arrays import Floats
+    from nlbpm.commissioning.calibration import Outcome
+    from nlbpm.commissioning.pickups import Pickups
+
+NOTHING_CALIBRATED = 1
+
+_COUPLING_EXAMPLES = """\
+  nlbpm calibrate coupling ring.yaml couplings.csv --unit dB
+  nlbpm calibrate coupling ring.yaml vna/*.s4p --frequency 500MHz"""
+_BEAM_EXAMPLES = """\
+  nlbpm calibrate beam ring.yaml turns.csv
+  nlbpm calibrate beam cesr-arc turns.csv --order ABCD --bpm 12W -o gains.yaml"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = f"examples:\n{_COUPLING_EXAMPLES}\n{_BEAM_EXAMPLES}"
+    methods = parser.add_subparsers(dest="method", required=True, metavar="METHOD")
+
+    def add_method(name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+        method = methods.add_parser(
+            name,
+            help=summary,
+            description=f"Write a gains file {summary}.",
+            epilog=f"examples:\n{examples}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        add_bpm_options(method)
+        add_table_options(method)
+        add = method.add_argument
+        add("-o", "--output", type=Path, metavar="FILE", help="the gains file to update (else the ring's)")
+        add("--dry-run", action="store_true", help="report, and leave the gains file as it is")
+        add("--report", type=Path, metavar="FILE", help="also write the report as CSV")
+        return method
+
+    add = add_method(
+        "coupling", "from the coupling between pairs of buttons", _COUPLING_EXAMPLES
+    ).add_argument
+    add(
+        "files", nargs="+", type=Path, metavar="FILE", help="tables, or Touchstone files named for their BPMs"
+    )
+    add("--unit", type=str.lower, choices=("linear", "db"), help="of a table: voltage ratios, or dB")
+    add("--frequency", help="at which to read Touchstone files, such as 500MHz")
+    add("--signals", type=Path, metavar="TABLE", help="recorded beam, to show the change in chi2")
+    add(
+        "--max-disagreement",
+        type=positive,
+        default=5.0,
+        metavar="PERCENT",
+        help="leave a BPM alone if a pair's two directions differ by more (default: 5)",
+    )
+
+    add = add_method("beam", "from a beam that moves in both planes", _BEAM_EXAMPLES).add_argument
+    add("signals", type=Path, metavar="SIGNALS", help="a table of raw signals at many positions")
+    add(
+        "--max-error",
+        type=positive,
+        default=0.5,
+        metavar="PERCENT",
+        help="leave a BPM alone if a gain is less certain (default: 0.5)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from nlbpm.commissioning.calibration import save_gains
+    from nlbpm.commissioning.calibration_report import as_csv, summary
+    from nlbpm.commissioning.pickups import load_pickups
+    from nlbpm.files.atomic import atomic_write
+
+    pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
+    output: Path | None = args.output or pickups.gains_path
+    if args.report:
+        others = [Path(args.geometry), output, pickups.gains_path, args.signals, *getattr(args, "files", [])]
+        if args.report.resolve() in [path.resolve() for path in others if path]:
+            raise InputError(f"the report would replace {args.report}; give it a file of its own")
+    in_force = [
+        path for path in (pickups.gains_path, output) if path and path.exists() and path.stat().st_size
+    ]
+    if in_force:
+        pickups = pickups.reading_gains(in_force[0])
+
+    outcomes = _from_beam(args, pickups) if args.method == "beam" else _from_coupling(args, pickups)
+    print(summary(outcomes))
+    if args.report:
+        with atomic_write(args.report) as file:
+            file.write(as_csv(outcomes).encode("utf-8-sig"))
+    count = sum(outcome.entry is not None for outcome in outcomes)
+    if not count:
+        _warn("no BPM could be calibrated, so no gains were written")
+        return NOTHING_CALIBRATED
+    if output is None or args.dry_run:
+        print("No gains were written" + ("." if args.dry_run else "; name a file with --output."))
+        return 0
+    save_gains(output, outcomes)
+    reload = " Write 1 to the IOC's RELOAD to put them in force." if output == pickups.gains_path else ""
+    print(f"Wrote the gains of {count} of {len(outcomes)} BPMs to {output}.{reload}")
+    return 0
+
+
+def _warn(message: str) -> None:
+    print(f"nlbpm calibrate: {message}", file=sys.stderr)
+
+
+def _table_signals(args: argparse.Namespace, pickups: "Pickups", bpm: str | None) -> "dict[str, Floats]":
+    from nlbpm.commissioning.signal_table import read_signals
+
+    return read_signals(args.signals, pickups, _warn, bpm=bpm, columns=args.columns, decimal=args.decimal)
+
+
+def _from_beam(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
+    from nlbpm.commissioning.calibration import calibrate_from_beam
+
+    signals = _table_signals(args, pickups, args.bpm)
+    return calibrate_from_beam(pickups, signals, args.signals.name, args.max_error / 100)
+
+
+def _from_coupling(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
+    from nlbpm.commissioning.calibration import calibrate_from_coupling
+    from nlbpm.commissioning.coupling_table import read_coupling_table
+    from nlbpm.commissioning.touchstone import is_touchstone, parse_frequency, read_touchstone
+
+    couplings: dict[str, tuple[Floats, str]] = {}
+    for path in args.files:
+        if is_touchstone(path):
+            if args.frequency is None:
+                raise InputError(f"{path}: give the --frequency at which the electronics work, as in 500MHz")
+            frequency = parse_frequency(args.frequency)
+            found = {pickups.sole_name(args.bpm, path): read_touchstone(path, frequency)}
+            source = f"{path.name} at {frequency / 1e6:g} MHz"
+        elif args.unit is None:
+            raise InputError(f"{path}: say what the table holds, with --unit linear or --unit dB")
+        else:
+            found = read_coupling_table(path, pickups, args.unit == "db", args.bpm, args.decimal)
+            source = path.name
+        for name, matrix in found.items():
+            if name in couplings:
+                raise InputError(f"{path}: {name} already has couplings, from {couplings[name][1]}")
+            couplings[name] = matrix, source
+    sole = next(iter(couplings)) if len(couplings) == 1 else None
+    signals = _table_signals(args, pickups, sole) if args.signals else {}
+    return calibrate_from_coupling(pickups, couplings, signals, args.max_disagreement / 100)

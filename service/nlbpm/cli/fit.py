@@ -1,0 +1,64 @@
+"""nlbpm fit: recorded signals to a CSV of positions."""
+
+import argparse
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from nlbpm.cli.table_options import add_bpm_options, add_table_options
+from nlbpm.errors import InputError
+
+_EPILOG = """\
+Writes x,y,q,chi2,status, with x and y in mm: one row for each row of SIGNALS, a bad one as nan with its status.
+
+examples:
+  nlbpm fit cesr-arc signals.csv --order ABCD > positions.csv
+  nlbpm fit ring.yaml log.txt --bpm 12W --columns 2,3,4,5 --mode linear"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _EPILOG
+    add_bpm_options(parser)
+    add = parser.add_argument
+    add("signals", metavar="SIGNALS", help="a table with a column for each button; - for standard input")
+    add_table_options(parser)
+    add("--mode", type=str.lower, choices=("nonlinear", "linear"), default="nonlinear")
+    add("--gains", type=Path, metavar="FILE", help="a gains file (else the ring's, or gains of 1)")
+    add("-o", "--output", type=Path, metavar="FILE", help="write here, and not to standard output")
+
+
+def run(args: argparse.Namespace) -> int:
+    from tqdm import tqdm
+
+    from nlbpm.commissioning.pickups import load_pickups
+    from nlbpm.commissioning.table_fit import TableFit
+    from nlbpm.files.atomic import atomic_write
+    from nlbpm.files.table import open_table
+
+    path = Path("/dev/stdin" if args.signals == "-" else args.signals)
+    if args.output and args.output.resolve() == path.resolve():
+        raise InputError(f"{args.output} holds the signals; write the positions to another file")
+    pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
+    if gains := args.gains or pickups.gains_path:
+        pickups = pickups.reading_gains(gains)
+
+    with ExitStack() as stack:
+        table = stack.enter_context(open_table(path, decimal=args.decimal))
+        fit = TableFit(table, pickups, args.bpm, args.columns, args.mode == "linear")
+        file = stack.enter_context(atomic_write(args.output)) if args.output else None
+        # Rows that scroll past on the same terminal would tear the bar.
+        hidden = not sys.stderr.isatty() or (file is None and sys.stdout.isatty())
+        bar = stack.enter_context(
+            tqdm(total=table.size, unit="B", unit_scale=True, disable=hidden, leave=False)
+        )
+        tally = fit.write(
+            (lambda text: file.write(text.encode())) if file else sys.stdout.write,
+            lambda: bar.update(table.bytes_read - bar.n),
+        )
+    sys.stdout.flush()
+    if set(tally.statuses) != {"OK"}:
+        counts = ", ".join(f"{count:,} {status}" for status, count in tally.statuses.most_common())
+        print(f"nlbpm fit: {counts}", file=sys.stderr)
+    if tally.first_problem:
+        print(f"nlbpm fit: {tally.unreadable:,} unreadable, first at {tally.first_problem}", file=sys.stderr)
+    return 0

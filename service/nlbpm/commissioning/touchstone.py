@@ -1,0 +1,61 @@
+"""The coupling between buttons at one frequency, from a network analyser's four-port Touchstone file."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from nlbpm.arrays import Complexes, Floats
+from nlbpm.errors import InputError
+from nlbpm.files.hints import quoted
+from nlbpm.files.text import read_text
+
+MAX_CHARACTERS = 100_000_000
+_MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def is_touchstone(path: Path) -> bool:
+    return re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.IGNORECASE) is not None
+
+
+def parse_frequency(text: str) -> float:
+    """In Hz, from such as 500MHz, 0.5 GHz or 5e8."""
+    found = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([kmg]?)(hz)?", text.strip().lower())
+    if not found:
+        raise InputError(f"{quoted(text)} is no frequency; write it as 500MHz, or in Hz")
+    return float(found[1]) * _MULTIPLES[found[2]]
+
+
+def read_touchstone(path: Path, frequency: float) -> Floats:
+    """|Sᵢⱼ|, 4 × 4 in the ports' order, interpolated between the nearest two frequencies."""
+    frequencies, matrices = _sweep(path)
+    if matrices.shape[1:] != (4, 4):
+        raise InputError(f"{path}: four buttons need a four-port file, and this has {matrices.shape[-1]}")
+    if not len(frequencies) or (np.diff(frequencies) <= 0).any():
+        raise InputError(f"{path}: the file needs rows of data, in order of rising frequency")
+    low, high = frequencies[0], frequencies[-1]
+    if not low * (1 - 1e-9) <= frequency <= high * (1 + 1e-9):
+        sweep = f"{low / 1e6:g} to {high / 1e6:g} MHz"
+        raise InputError(f"{path}: {frequency / 1e6:g} MHz is outside the file's sweep, {sweep}")
+    # Magnitudes, since a cable's phase can turn far from one point to the next.
+    sizes = np.abs(matrices).reshape(-1, 16)
+    return np.array([np.interp(frequency, frequencies, column) for column in sizes.T]).reshape(4, 4)
+
+
+def _sweep(path: Path) -> tuple[Floats, Complexes]:
+    try:
+        from skrf.io.touchstone import Touchstone
+    except ImportError:
+        raise InputError("Touchstone files need scikit-rf: pip install 'nlbpm[rf]'") from None
+
+    # skrf.Network would first try to unpickle the file, which runs whatever code it holds.
+    stream = io.StringIO(read_text(path, MAX_CHARACTERS))
+    stream.name = path.name.lower()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            frequencies, matrices = Touchstone(stream).get_sparameter_arrays()
+    except Exception as error:  # The parser raises whatever a damaged file happens to cause.
+        raise InputError(f"{path}: this is not a whole Touchstone file ({error})") from None
+    return np.asarray(frequencies, np.float64), np.asarray(matrices, np.complex128)
