@@ -62,6 +62,9 @@ class BaseIoc(Process):
         frame, rest = divmod(stamp - EPOCH, self.period)
         return None if rest else frame
 
+    def frame_now(self):
+        return time.monotonic_ns() // self.period
+
     def command(self, **command):
         self.popen.stdin.write(_json(command).encode() + b"\n")
         self.popen.stdin.flush()

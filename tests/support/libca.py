@@ -55,7 +55,7 @@ class Reply:
         element = ELEMENTS[event.type % 7 if event.type < 35 else 0]
         values = np.frombuffer(data[offset:], element)
         if element == "S40":
-            values = np.array([text.partition(b"\0")[0].decode() for text in values.tolist()])
+            values = np.array([text.partition(b"\0")[0].decode(errors="replace") for text in values.tolist()])
         return cls(event.status, event.type, data[:offset], values)
 
     value = property(lambda self: self.values[0].item())

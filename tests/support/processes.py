@@ -45,9 +45,9 @@ class Process:
     def wait_for_log(self, text, timeout=150.0, count=1):
         def found():
             ended = self.popen.poll() is not None
-            if self.log.count(text) >= count:
-                return True
-            assert not ended, f"it exited with {self.popen.returncode}:\n{self.log}"
+            logged = self.log.count(text) >= count
+            assert logged or not ended, f"it exited with {self.popen.returncode}:\n{self.log}"
+            return logged
 
         wait_for(found, lambda: f"{text!r} in:\n{self.log}", timeout)
 

@@ -38,11 +38,11 @@ class Stream:
         if self.is_open and reading != self._reading:
             self._reading = reading
             if reading:
-                self.loop.add_reader(self._socket.fileno(), self._read)
+                self.loop.add_reader(self._socket.fileno(), self.read)
             else:
                 self.loop.remove_reader(self._socket.fileno())
 
-    def _read(self) -> None:
+    def read(self) -> None:
         if self.start:
             left = self.end - self.start
             if left:

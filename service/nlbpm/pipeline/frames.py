@@ -8,7 +8,7 @@ import numpy as np
 from nlbpm.arrays import Bools, Floats, Ints, Records
 from nlbpm.config.timing import Timing
 from nlbpm.pipeline import placing
-from nlbpm.pipeline.placing import MISSES_UNTIL_DOWN, OPEN, PUBLISHED, REJECTED
+from nlbpm.pipeline.placing import FREE, MISSES_UNTIL_DOWN, OPEN, PUBLISHED
 from nlbpm.pipeline.status import InputFault, Status
 from nlbpm.pipeline.timeline import NS, Timeline
 
@@ -53,7 +53,8 @@ class Assembler:
             self._stamps,
             self._rules,
         )
-        self._slot_state, self._opened_at = self._slots["state"], self._slots["opened_at"]
+        self._slot_state, self._came_at = self._slots["state"], self._slots["came_at"]
+        self._opened_at = self._slots["opened_at"]
         self._backlog = max(_LEAST_BACKLOG, round(_LONGEST_BACKLOG / timing.period))
         # Compile before the first frame.
         placing.is_complete(self._entries[0], self._sources)
@@ -77,8 +78,7 @@ class Assembler:
     @property
     def next_deadline(self) -> float:
         return (
-            float(self._opened_at.min(initial=math.inf, where=self._slot_state == OPEN))
-            + self.timing.deadline
+            float(self._came_at.min(initial=math.inf, where=self._slot_state == OPEN)) + self.timing.deadline
         )
 
     def held_values(self) -> Floats:
@@ -127,7 +127,7 @@ class Assembler:
         stamp = placing.take_frame(
             self._entries[slot], self._values[slot], self._stamps[slot], self._sources, raw, status
         )
-        return Frame(raw, status, stamp, float(self._opened_at[slot]))
+        return Frame(raw, status, stamp, self._opened_at.item(slot))
 
     def _newest(self, frames: list[Frame]) -> list[Frame]:
         if len(frames) > self._backlog:
@@ -176,7 +176,7 @@ class TimestampAssembler(Assembler):
         super().__init__(bpms, width, timing, slots, timing.deadline + 2 * timing.period)
         self._slot_stamp = self._slots["stamp"]
         self._timeline = Timeline(timing)
-        self._last: Frame | None = None
+        self._last: tuple[Frame, float] | None = None
 
     def add(self, updates: Records, count: int, now: float) -> list[Frame]:
         if placing.place_by_timestamp(updates, count, now, *self._state):
@@ -199,20 +199,20 @@ class TimestampAssembler(Assembler):
                 ]
                 frames += [self._close(earlier, complete=False) for earlier in passed]
                 waiting.clear()
-            if complete or self._opened_at[slot] <= overdue:
+            if complete or self._came_at[slot] <= overdue:
                 frames.append(self._close(slot, complete))
             else:
                 waiting.append(slot)
         return self._newest([frame for frame in frames if frame is not None])
 
     def _close(self, slot: int, complete: bool) -> Frame | None:
-        stamp, at = self._slot_stamp.item(slot), self._opened_at.item(slot)
-        self._slot_state[slot] = REJECTED
+        stamp, at = self._slot_stamp.item(slot), self._came_at.item(slot)
+        self._slot_state[slot] = FREE
         if complete or self._outvotes_rivals(slot):
             if self._timeline.accept(stamp, at):
                 self._slot_state[slot] = PUBLISHED
-                self._last = self._take(slot)
-                return self._last
+                self._last = self._take(slot), at
+                return self._last[0]
             self._rules["dropped"] += 1
         ahead = self._timeline.lead(stamp, at) > 0
         fault, members = self._sources["fault"], self._members(slot)
@@ -226,18 +226,15 @@ class TimestampAssembler(Assembler):
         return members
 
     def _standing(self, slot: int, members: Bools) -> tuple[int, float]:
-        stamp, at = self._slot_stamp.item(slot), self._opened_at.item(slot)
+        stamp, at = self._slot_stamp.item(slot), self._came_at.item(slot)
         votes = int(members.sum()) * (2 if self._timeline.continues(stamp, at) else 1)
         return votes, -abs(self._timeline.lead(stamp, at))
 
     def _outvotes_rivals(self, slot: int) -> bool:
-        members, at = self._members(slot), self._opened_at.item(slot)
+        members, at = self._members(slot), self._came_at.item(slot)
         standing = self._standing(slot, members)
-        if (
-            self._last is not None
-            and at - self._last.opened_at <= self.timing.deadline + 2 * self.timing.period
-        ):
-            before = ~np.isnan(self._last.raw).all(axis=1)
+        if self._last is not None and at - self._last[1] <= self.timing.deadline + 2 * self.timing.period:
+            before = ~np.isnan(self._last[0].raw).all(axis=1)
             if not (members & before).any() and standing[0] <= 2 * before.sum():
                 return False
         awaited = (self.absent_status() < Status.DISCONNECTED) & (self._sources["misses"] < MISSES_UNTIL_DOWN)

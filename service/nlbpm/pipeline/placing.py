@@ -8,7 +8,7 @@ from nlbpm.pipeline.status import InputFault, Status
 
 INVALID_SEVERITY = 3
 MISSES_UNTIL_DOWN = 2
-FREE, OPEN, PUBLISHED, REJECTED = range(4)
+FREE, OPEN, PUBLISHED = range(3)
 _NEVER = 2**62
 
 INPUT = np.dtype(
@@ -18,7 +18,16 @@ INPUT = np.dtype(
 SOURCE = np.dtype(
     [("needed", "i8"), ("connected", "i8"), ("misses", "i8"), ("fault", "i8"), ("heard_at", "f8")]
 )
-SLOT = np.dtype([("state", "i8"), ("stamp", "i8"), ("updates", "i8"), ("number", "i8"), ("opened_at", "f8")])
+SLOT = np.dtype(
+    [
+        ("state", "i8"),
+        ("stamp", "i8"),
+        ("updates", "i8"),
+        ("number", "i8"),
+        ("opened_at", "f8"),
+        ("came_at", "f8"),
+    ]
+)
 ENTRY = np.dtype([("have", "i8"), ("invalid", "i8")])
 RULES = np.dtype(
     [("tolerance", "i8"), ("deadline", "f8"), ("memory", "f8"), ("opened", "i8"), ("dropped", "i8")]
@@ -79,7 +88,7 @@ def _open_slot(slots: Records, entries: Records, rules: np.void, stamp: int, now
     rules["dropped"] += opened["state"] == OPEN
     rules["opened"] += 1
     opened["state"], opened["stamp"], opened["updates"] = OPEN, stamp, 0
-    opened["number"], opened["opened_at"] = rules["opened"], now
+    opened["number"], opened["opened_at"], opened["came_at"] = rules["opened"], now, now
     for bpm in range(entries.shape[1]):
         entries[chosen, bpm]["have"] = entries[chosen, bpm]["invalid"] = 0
     return chosen
@@ -128,7 +137,7 @@ def place_by_timestamp(
             distance = abs(stamp - slots[slot]["stamp"])
             if distance >= nearest or slots[slot]["state"] == FREE:
                 continue
-            if slots[slot]["state"] != OPEN and now - slots[slot]["opened_at"] > rules["memory"]:
+            if slots[slot]["state"] != OPEN and now - slots[slot]["came_at"] > rules["memory"]:
                 continue
             if not entries[slot, bpm]["have"] & bit or stamps[slot, bpm, place] == stamp:
                 chosen, nearest = slot, distance
@@ -136,15 +145,17 @@ def place_by_timestamp(
                     break
         last = chosen if chosen >= 0 else _open_slot(slots, entries, rules, stamp, now)
         frame, entry = slots[last], entries[last, bpm]
-        # The mean of its updates, so that the clock that happened to open a frame does not define it.
-        frame["updates"] += 1
-        frame["stamp"] += (stamp - frame["stamp"]) // frame["updates"]
+        if frame["state"] == OPEN:
+            # Means over its updates, so that the BPM that happened to open a frame does not define it.
+            frame["updates"] += 1
+            frame["stamp"] += (stamp - frame["stamp"]) // frame["updates"]
+            frame["came_at"] += (now - frame["came_at"]) / frame["updates"]
         entry["have"] |= bit
         entry["invalid"] |= bit if update["severity"] == INVALID_SEVERITY else 0
         values[last, bpm, place], stamps[last, bpm, place] = update["value"], stamp
         if frame["state"] == PUBLISHED and _has_all(entry, source):
             source["fault"] = InputFault.LATE.value
-            if now - frame["opened_at"] <= rules["deadline"]:  # It would have been in time, had we waited.
+            if now - frame["came_at"] <= rules["deadline"]:  # It would have been in time, had we waited.
                 source["misses"] = 0
     for slot in range(len(slots)):  # noqa: SIM110
         if slots[slot]["state"] == OPEN and is_complete(entries[slot], sources):
@@ -195,7 +206,7 @@ def place_latest(
         if not _has_all(gathering, source):
             continue
         if slots[0]["state"] != OPEN:
-            slots[0]["state"], slots[0]["opened_at"] = OPEN, now
+            slots[0]["state"], slots[0]["opened_at"], slots[0]["came_at"] = OPEN, now, now
         entries[0, bpm]["have"], entries[0, bpm]["invalid"] = gathering["have"], gathering["invalid"]
         for other in range(width):
             values[0, bpm, other], stamps[0, bpm, other] = values[1, bpm, other], stamps[1, bpm, other]

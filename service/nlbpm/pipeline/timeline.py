@@ -36,10 +36,10 @@ class Timeline:
             advance = (stamp - earlier_stamp) / NS
             if 0 < advance < _LEAST_PROOF:
                 return False
-            if advance <= 0 or abs(advance - (at - earlier_at)) > advance / 2:
+            if not 0 < advance <= self._slack or abs(advance - (at - earlier_at)) > advance / 2:
                 self._suspect = (stamp, at)
                 return False
-        self.stamp, self._at, self._suspect = stamp, at, None
+        self.stamp, self._at = stamp, at
         return True
 
 
