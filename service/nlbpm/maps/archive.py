@@ -21,13 +21,13 @@ def is_archive(path: Path) -> bool:
         return file.read(4) == b"PK\x03\x04"
 
 
-def read_arrays(path: Path) -> Arrays:
+def read_arrays(path: Path, most_bytes: int = MAX_BYTES) -> Arrays:
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-                if sum(member.file_size for member in members) > MAX_BYTES:
-                    raise ValueError(f"unpacked, it is larger than the limit of {MAX_BYTES // 10**6} MB")
+                if sum(member.file_size for member in members) > most_bytes:
+                    raise ValueError(f"unpacked, it is larger than the limit of {most_bytes // 10**6} MB")
                 return {member.filename.removesuffix(".npy"): _read(archive, member) for member in members}
         except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError(f"{path} cannot be read as a NumPy .npz file: {error}") from None
