@@ -17,6 +17,7 @@ from nlbpm.ioc.outputs import (
     Outputs,
     vector_alarm,
 )
+from nlbpm.ioc.plots import PlotPublisher
 from nlbpm.ioc.table import BUTTONS, POSITIONS, RING_POSITIONS
 from nlbpm.pipeline.averaging import Averager, Filler
 from nlbpm.pipeline.conditions import Conditions
@@ -47,6 +48,7 @@ class OrbitPublisher:
         self._differences = outputs.indices(["ORBIT:DIFF:X", "ORBIT:DIFF:Y"])
         summary = ["RMS_X", "RMS_Y", "USABLE", "FRAME", "MODE"]
         self._summary = outputs.indices(f"ORBIT:{name}" for name in summary).reshape(-1, 1)
+        self._plots = PlotPublisher(outputs)
         self._faults: Ints | None = None
         self._clock_fault = ClockFault.NONE
         self._conditions = conditions
@@ -91,6 +93,7 @@ class OrbitPublisher:
             self._faults, stamp = faults, host_stamp()
             self._outputs.post("ORBIT:INPUT_FAULT", faults, stamp=stamp)
             self._outputs.post_calm(self._fault_pvs, faults, stamp)
+        self._plots.refresh(now)
 
     def _post(self, bpms: Bools | slice) -> None:
         orbit, store, stamp = self._averager.published, self._store, self.stamp

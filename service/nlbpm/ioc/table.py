@@ -247,6 +247,26 @@ def _optics_rows() -> list[Row]:
     return rows
 
 
+# Vectors that have a copy for screens. Each has a scalar of the same name at every BPM.
+PLOTTED = (
+    *(f"ORBIT:{name}" for name in ("X", "Y", "Q", "RESIDUAL")),
+    *(f"OPTICS:{name}_{plane}" for name in ("ADVANCE", "ADVANCE_DIFF") for plane in "XY"),
+)
+
+
+def _plot_rows() -> list[Row]:
+    copied = (*PLOTTED, "ORBIT:DIFF:X", "ORBIT:DIFF:Y")
+    rows = [row for row in (*_ring_rows(), *_optics_rows()) if row.spec.name in copied]
+    rows.append(Row("", _number("ORBIT:UNUSABLE", "0 at each unusable BPM, else NaN"), "bpms"))
+    for plane in "XY":
+        spec = _number(f"OPTICS:MODEL_ADVANCE_{plane}", f"The model's advance in {plane.lower()}", "rad")
+        rows.append(Row("", spec, "bpms", "model"))
+    return [
+        replace(row, section="For plots", spec=replace(row.spec, name=f"{row.spec.name}:PLOT"))
+        for row in rows
+    ]
+
+
 def _health_rows() -> list[Row]:
     clock = "The upstream clocks are wrong, so timestamps are stand-ins. Positions are right."
     archived = (
@@ -295,7 +315,15 @@ def _health_rows() -> list[Row]:
     ]
 
 
-ROWS = (*_bpm_rows(), *_ring_rows(), *_control_rows(), *_turn_rows(), *_optics_rows(), *_health_rows())
+ROWS = (
+    *_bpm_rows(),
+    *_ring_rows(),
+    *_control_rows(),
+    *_turn_rows(),
+    *_optics_rows(),
+    *_plot_rows(),
+    *_health_rows(),
+)
 
 
 def served_pvs(ring: Ring) -> list[Pv]:
