@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from nlbpm.arrays import Floats
 from nlbpm.ca.protocol import host_stamp
+from nlbpm.config.ring import Bpm
 from nlbpm.ioc.outputs import NO_ALARM, Outputs
 from nlbpm.ioc.table import OUTLINE_POINTS
 
@@ -11,13 +13,16 @@ def post_statics(outputs: Outputs) -> None:
     bpms = outputs.ring.bpms
     outputs.post("NAMES", outputs.ring.names)
     outputs.post("S", np.array([bpm.s for bpm in bpms]))
-    walls = []
-    for bpm in bpms:
-        outline = bpm.map.outline
-        kept = np.linspace(0, len(outline) - 1, min(len(outline), OUTLINE_POINTS)).round().astype(int)
-        x, y = (outline[kept] - bpm.offset).T  # In the ring's frame, as the positions drawn inside it are.
-        cos, sin = np.cos(bpm.roll), np.sin(bpm.roll)
-        walls += [cos * x - sin * y, sin * x + cos * y]
+    walls = [coordinate for bpm in bpms for coordinate in wall_in_ring_frame(bpm)]
     outputs.store.post_arrays(
         outputs.each_bpm(["OUTLINE:X", "OUTLINE:Y"]).ravel(), walls, *NO_ALARM, host_stamp()
     )
+
+
+def wall_in_ring_frame(bpm: Bpm) -> Floats:
+    """x and y of the chamber's wall, in the frame of the positions that are drawn inside it."""
+    outline = bpm.map.outline
+    kept = np.linspace(0, len(outline) - 1, min(len(outline), OUTLINE_POINTS)).round().astype(int)
+    x, y = (outline[kept] - bpm.offset).T
+    cos, sin = np.cos(bpm.roll), np.sin(bpm.roll)
+    return np.array([cos * x - sin * y, sin * x + cos * y])

@@ -1,0 +1,195 @@
+"""A BPM's page. BPMs that are alike share one, and a macro gives it the name."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlbpm.config.button_order import PAPER_LABELS, ButtonOrder
+from nlbpm.config.ring import Bpm
+from nlbpm.exports.screens.parts import BUTTON, LINE, Pvs, chart, heading, home, panel
+from nlbpm.exports.screens.widgets import (
+    ANY_BPM,
+    PADDING,
+    Box,
+    Colour,
+    Label,
+    Page,
+    Plot,
+    Trace,
+    Widget,
+    column,
+    fixed_length,
+    row,
+)
+from nlbpm.ioc.statics import wall_in_ring_frame
+
+_WIDTH = 1200
+_CHAMBER_WIDTH, _CHAMBER_HEIGHT = 560, 400
+_ASPECT = (_CHAMBER_WIDTH - 56) / (_CHAMBER_HEIGHT - 60)  # of what the heading and the axes leave
+_TURNS_HEIGHT = 300
+_OPTICS = {
+    "Phase": "PHASE",
+    "Phase error": "PHASE_ERR",
+    "Amplitude": "AMP",
+    "Advance": "ADVANCE",
+    "Advance − model": "ADVANCE_DIFF",
+    "Beta": "BETA",
+}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """All that a BPM's page depends on."""
+
+    reach: int  # mm from the centre of the chamber's plot to its top
+    order: ButtonOrder
+    turns: bool
+    planes: str
+
+
+def reach_of(bpm: Bpm) -> int:
+    x, y = np.abs(wall_in_ring_frame(bpm)).max(axis=1)
+    return int(np.ceil(1.06 * max(x / _ASPECT, y)))
+
+
+def bpm_page(pvs: Pvs, name: str, kind: Kind) -> Page:
+    chamber = replace(_chamber(pvs, kind), size=_CHAMBER_HEIGHT)
+    optics = [_optics(pvs, kind.planes)] if kind.planes else []
+    left = column(chamber, *optics, Label(), size=_CHAMBER_WIDTH)
+    right = column(_status(pvs), _position(pvs), _buttons(pvs, kind.order), Label())
+    height = max(fixed_length(left), fixed_length(right)) - 6
+    left, right = (_ending_level(each) for each in (left, right))
+    title = f"BPM {ANY_BPM}"
+    body = column(
+        pvs.header(title, home()), row(left, right, size=height), _turns(pvs) if kind.turns else Label()
+    )
+    return Page(name, title, _WIDTH, fixed_length(body) + 2 * PADDING + _TURNS_HEIGHT * kind.turns, body)
+
+
+def _ending_level(side: Box) -> Box:
+    """The last panel takes in the spare room below it."""
+    *others, last, spare = side.children
+    assert isinstance(last, Box)
+    if any(child.size == 0 for child in last.children):
+        return side
+    return replace(side, children=(*others, replace(last, children=(*last.children, spare), size=0)))
+
+
+def _chamber(pvs: Pvs, kind: Kind) -> Box:
+    def pair(stem: str) -> tuple[str, str]:
+        return pvs.name(f"NAME:{stem}X"), pvs.name(f"NAME:{stem}Y")
+
+    traces = (
+        Trace(*pair("OUTLINE:"), Colour.OTHER),
+        Trace(*pair("LINEAR_"), Colour.Y, False, "diamond", 13, scalar=True),
+        Trace(*pair("NONLINEAR_"), Colour.X, False, "circle", 11, scalar=True),
+    )
+    wide = round(kind.reach * _ASPECT, 1)
+    plot = Plot(traces, pvs.name("NAME:X"), "No usable position", (-wide, wide), (-kind.reach, kind.reach))
+    return chart("Beam in the chamber (mm)", plot, ("◇ linear", Colour.Y), ("○ nonlinear", Colour.X))
+
+
+def _status(pvs: Pvs) -> Box:
+    disable = f"Leave this BPM out of the orbit? Feedback will lose it.\n{ANY_BPM}"
+    enable = f"Put this BPM back into the orbit? Feedback will see it.\n{ANY_BPM}"
+    switch = (
+        pvs.put("Enable", "NAME:ENABLE", "enabled", enable),
+        pvs.put("Disable", "NAME:ENABLE", "disabled", disable),
+    )
+    return panel(
+        "Status",
+        row(
+            pvs.line("Position", "NAME:STATUS", width=170),
+            pvs.line("Input fault", "NAME:INPUT_FAULT", width=170),
+            size=LINE,
+            gap=16,
+        ),
+        row(pvs.line("In use", "NAME:ENABLE", width=170), row(*switch, gap=4), size=BUTTON, gap=16),
+    )
+
+
+def _columns(*titles: str, width: int) -> Box:
+    return row(Label(), *(Label(title, align="right", size=width) for title in titles), size=18, gap=4)
+
+
+def _position(pvs: Pvs) -> Box:
+    forms = ("{}", "{}_ERR", "LINEAR_{}", "NONLINEAR_{}")
+    quality = (("q", "NAME:Q", 150), ("χ²", "NAME:CHI2", 110), ("Residual", "NAME:RESIDUAL", 110))
+    return panel(
+        "Position",
+        _columns("published", "its error", "linear", "nonlinear", width=134),
+        *(
+            pvs.line(plane.lower(), *(f"NAME:{form.format(plane)}" for form in forms), width=134)
+            for plane in "XY"
+        ),
+        row(
+            *(
+                part
+                for label, key, width in quality
+                for part in (Label(label, align="right"), pvs.reading(key, width))
+            ),
+            size=LINE,
+        ),
+    )
+
+
+def _buttons(pvs: Pvs, order: ButtonOrder) -> Box:
+    """Each button is where it is in the chamber's plot."""
+
+    def button(index: int) -> Widget:
+        corner, place = PAPER_LABELS[index], order.site_index[index]
+        gain = replace(pvs.reading("NAME:GAINS", 170), element=index, precision=4, units=False)
+        question = (
+            f"Leave button {corner} out, and fit with the other three? The position will step.\n{ANY_BPM}"
+        )
+        mask = replace(pvs.put("Mask", "NAME:MASK", corner, question), size=170)
+        site_name = "ABCD"[place] if str(order) == "ABCD" else f"input {place + 1}"
+        return column(
+            row(Label(f"{corner} ({site_name})", Colour.TEXT), mask, size=LINE, gap=4),
+            pvs.line("Signal", f"NAME:S{index + 1}", width=170),
+            row(Label("Gain"), gain, size=LINE, gap=4),
+            gap=4,
+        )
+
+    unmask = pvs.put(
+        "Use all four", "NAME:MASK", "none", f"Use all four buttons? The position will step.\n{ANY_BPM}"
+    )
+    return panel(
+        "Buttons: corrected signals, and the gains in force",
+        *(row(button(left), button(left + 1), size=3 * LINE + 18, gap=16) for left in (2, 0)),
+        row(pvs.line("Masked", "NAME:MASK", width=170), row(unmask), size=BUTTON, gap=16),
+    )
+
+
+def _optics(pvs: Pvs, planes: str) -> Box:
+    lines = [
+        pvs.line(label, *(f"NAME:{stem}_{plane}" for plane in planes), width=160)
+        for label, stem in _OPTICS.items()
+        if f"NAME:{stem}_X" in pvs.rows
+    ]
+    return panel("Betatron motion", _columns(*planes.lower(), width=160), *lines)
+
+
+def _turns(pvs: Pvs) -> Box:
+    def against_turn(key: str, title: str, colour: Colour) -> Box:
+        pv = pvs.name(f"NAME:TBT:{key}")
+        return column(heading(title), Plot((Trace(None, pv, colour),), pv, "No usable record"), gap=2)
+
+    record = (("Record", "STATUS"), ("Fault", "FAULT"), ("Usable turns", "USABLE"))
+    return column(
+        row(
+            Label("Turn by turn", Colour.TEXT, bold=True),
+            *(
+                part
+                for label, key in record
+                for part in (Label(label, align="right", size=100), pvs.reading(f"NAME:TBT:{key}", 160))
+            ),
+            size=LINE,
+        ),
+        row(
+            against_turn("X", "x (mm)", Colour.X),
+            against_turn("Y", "y (mm)", Colour.Y),
+            against_turn("Q", "q (counts)", Colour.OTHER),
+        ),
+        panel=True,
+    )

@@ -1,0 +1,102 @@
+"""What the pages have in common."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from nlbpm.ca.protocol import Kind
+from nlbpm.ca.store import PvSpec
+from nlbpm.config.ring import Bpm, Ring
+from nlbpm.exports.screens.widgets import (
+    ANY_BPM,
+    FONT,
+    Align,
+    Box,
+    Colour,
+    Label,
+    Link,
+    Plot,
+    Put,
+    Reading,
+    Widget,
+    column,
+    fixed_length,
+    row,
+)
+from nlbpm.ioc.table import EACH_BPM, served_pvs
+
+OVERVIEW, HEALTH = "overview", "health"
+LINE = 22
+BUTTON = 26
+HEADER = 30
+
+
+class Pvs:
+    """The ring's PVs by their names in the table. A name that the ring does not serve is a KeyError."""
+
+    def __init__(self, ring: Ring) -> None:
+        self.ring = ring
+        self.rows = {pv.row.spec.name: pv.row for pv in served_pvs(ring)}
+
+    def planes(self, bpm: Bpm) -> str:
+        """The planes in which this BPM has inputs to measure a phase with."""
+        if self.ring.phase_source == "lockin":
+            return "".join(plane for plane, inputs in zip("XY", bpm.lockin, strict=True) if inputs)
+        return "XY" if self.ring.phase_source and bpm.turns else ""
+
+    def spec(self, key: str) -> PvSpec:
+        return self.rows[key].spec
+
+    def name(self, key: str, bpm: str = ANY_BPM) -> str:
+        name = self.spec(key).name
+        if name.startswith(EACH_BPM):
+            name = f"{bpm}:{name.removeprefix(EACH_BPM)}"
+        return self.ring.prefix + name
+
+    def reading(self, key: str, size: int = 0, align: Align = "right", bpm: str = ANY_BPM) -> Reading:
+        spec = self.spec(key)
+        words = spec.kind in (Kind.ENUM, Kind.STRING, Kind.CHAR)
+        return Reading(
+            self.name(key, bpm), spec.description, align, not words, spec.kind == Kind.CHAR, size=size
+        )
+
+    def line(self, label: str, *keys: str, width: int = 124) -> Box:
+        """A label, and a reading for each key."""
+        return row(Label(label), *(self.reading(key, width) for key in keys), size=LINE, gap=4)
+
+    def put(self, text: str, key: str, state: str, question: str) -> Put:
+        return Put(text, self.name(key), self.spec(key).states.index(state), question)
+
+    def header(self, title: str, *links: Link) -> Box:
+        return row(
+            Label(title, Colour.TEXT, bold=True, font=19),
+            Label("Mode", align="right", size=44),
+            self.reading("ORBIT:MODE", 96, "center"),
+            Label("IOC time", align="right", size=70),
+            self.reading("TOD", 170, "center"),
+            *links,
+            size=HEADER,
+        )
+
+
+def text_width(text: str, font: int = FONT) -> int:
+    """Enough for most text in a wide face, such as DejaVu Sans."""
+    return round(0.68 * font * len(text)) + 8
+
+
+def heading(title: str, *legend: tuple[str, Colour]) -> Box:
+    keys = (Label(text, colour, "right", font=12, size=text_width(text, 11)) for text, colour in legend)
+    return row(Label(title, Colour.TEXT, bold=True), *keys, size=18, gap=0)
+
+
+def panel(title: str, *lines: Widget, legend: Sequence[tuple[str, Colour]] = (), gap: int = 4) -> Box:
+    """As high as its lines."""
+    box = column(heading(title, *legend), *lines, gap=gap, panel=True)
+    return replace(box, size=fixed_length(box))
+
+
+def chart(title: str, plot: Plot, *legend: tuple[str, Colour], share: int = 1) -> Box:
+    return column(heading(title, *legend), plot, gap=2, panel=True, share=share)
+
+
+def home() -> Link:
+    return Link("Overview", OVERVIEW, size=100)

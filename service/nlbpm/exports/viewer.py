@@ -1,0 +1,56 @@
+"""Open screens in PyDM, from the Python that nlbpm runs in, whether or not its environment is activated."""
+
+import os
+import runpy
+import signal
+import subprocess
+import sys
+import sysconfig
+from importlib.util import find_spec
+from pathlib import Path
+
+from nlbpm.errors import InputError
+
+_DEBIAN_PACKAGES = (
+    "libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 "
+    "libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
+)
+_TRY_QT = "from PySide6.QtWidgets import QApplication; QApplication([])"
+
+
+def viewer_command(overview: Path) -> list[str]:
+    """The command that shows a .ui file. It inherits the EPICS variables of whoever runs it."""
+    if not all(map(find_spec, ("pydm", "PySide6"))):
+        raise InputError("the screens need the gui extra: pip install 'nlbpm[gui]'")
+    named = any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")))
+    if sys.platform == "linux" and not named:
+        raise InputError("there is no display for the screens: run this on a desktop, or log in with ssh -X")
+    # Qt aborts the process in which it cannot start.
+    trial = subprocess.run([sys.executable, "-c", _TRY_QT], capture_output=True, text=True, check=False)
+    if trial.returncode:
+        lines = trial.stderr.strip().splitlines() or [f"exit code {trial.returncode}"]
+        reason = lines[-1] if lines[0].startswith("Traceback") else lines[0]
+        raise InputError(
+            f"Qt cannot start: {reason}\nCheck that the display can be reached, and that Qt's system libraries "
+            f"are there. On Debian or Ubuntu: apt install {_DEBIAN_PACKAGES}"
+        )
+    return [
+        sys.executable,
+        "-m",
+        __spec__.name,
+        "--hide-menu-bar",
+        "--hide-status-bar",
+        str(overview.absolute()),
+    ]
+
+
+def prepare_environment() -> None:
+    # PyDM runs pyside6-uic by name.
+    os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
+    os.environ["QT_API"] = "pyside6"
+
+
+if __name__ == "__main__":
+    prepare_environment()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Qt's loop would swallow a KeyboardInterrupt.
+    runpy.run_module("pydm_launcher.main", run_name="__main__")
