@@ -26,6 +26,10 @@ class Acquisition:
     stamp: int
     opened_at: float
 
+    @property
+    def longest(self) -> int:
+        return max((len(each) for four in self.waveforms for each in four if each is not None), default=0)
+
     def raw(self, bpm: int) -> Floats:
         """(turns, 4), as long as the shortest waveform, with NaN for a masked button."""
         waveforms = self.waveforms[bpm]
@@ -77,6 +81,7 @@ class WaveformShelf:
 @dataclass(frozen=True, eq=False)
 class FittedTurns:
     served: list[Floats]  # for each BPM, (SERVED_COLUMNS, turns), NaN on unusable turns
+    turn_status: list[Ints]  # for each BPM, each turn's
     status: Ints
     fault: Ints
     usable_turns: Ints
@@ -107,7 +112,10 @@ def fit_turns(ring: Ring, acquisition: Acquisition, conditions: Conditions) -> F
     means = Samples(np.full((len(Column), count), np.nan), status.copy(), np.full((count, 4), np.nan))
     fault = np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE)
     nothing = np.zeros((len(SERVED_COLUMNS), 0))
-    fitted = FittedTurns([nothing] * count, status, fault, np.zeros(count, np.int64), means, [None] * count)
+    no_turns = np.zeros(0, np.int64)
+    fitted = FittedTurns(
+        [nothing] * count, [no_turns] * count, status, fault, np.zeros(count, np.int64), means, [None] * count
+    )
     for index in (status == Status.OK).nonzero()[0].tolist():
         _fit_record(ring, index, acquisition, conditions, fitted)
     return fitted
@@ -139,7 +147,7 @@ def _fit_record(
     elif out.fault[index] or 2 * tally[Status.POOR_FIT] > good:
         out.status[index] = Status.POOR_FIT
     out.served[index] = turns.table[: len(SERVED_COLUMNS)].copy()
-    out.usable_turns[index] = good
+    out.turn_status[index], out.usable_turns[index] = turns.status, good
     # The mean of a few turns is no closed orbit.
     out.means.status[index] = out.status[index] if 2 * good >= len(raw) else commonest_failure
     if ring.signals_timing is None:

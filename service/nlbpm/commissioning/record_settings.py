@@ -1,0 +1,72 @@
+"""The mode, gains and masks that a recording is fitted with.
+
+The files can lie about a running IOC: a gains file counts only after RELOAD, and its state may be on another host.
+"""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlbpm.ca.client import Client
+from nlbpm.ca.decoding import ArrayUpdate
+from nlbpm.ca.environment import ClientSettings
+from nlbpm.ca.sinks import ArraySink
+from nlbpm.config.ring import Ring
+from nlbpm.config.state import State, StateFile
+from nlbpm.errors import InputError
+from nlbpm.ioc.table import MODES, pv_name
+from nlbpm.pipeline.conditions import Conditions
+
+_EACH_BPM = ("ENABLE", "MASK", "GAINS")
+
+
+def conditions_from_files(ring: Ring) -> tuple[Conditions, str | None]:
+    """What an IOC that started now would use, and any trouble with the state file, which is only read."""
+    state, problem = StateFile(ring.state_dir, ring.prefix).load()
+    return Conditions.from_state(ring, state, ring.read_gains()), problem
+
+
+class IocSettings:
+    """Follows a running IOC's settings inside the `with` block of its `client`."""
+
+    def __init__(self, ring: Ring, settings: ClientSettings) -> None:
+        names = [pv_name(ring, suffix, bpm) for bpm in ring.names for suffix in _EACH_BPM]
+        self.client = Client([*names, pv_name(ring, "MODE")], ArraySink(self._take, 4, False), settings)
+        self._ring = ring
+        self._values: dict[int, NDArray[Any]] = {}
+        self._complete = asyncio.Event()
+
+    def _take(self, index: int, update: ArrayUpdate) -> None:
+        length = 4 if self.client.names[index].endswith(":GAINS") else 1
+        if len(update.values) == length and update.values.dtype.kind in "fiu":
+            self._values[index] = update.values
+        if len(self._values) == len(self.client.names):
+            self._complete.set()
+
+    async def wait(self, patience: float) -> Conditions | None:
+        """The settings in force, or None if no IOC serves this prefix."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._complete.wait(), patience)
+        if self._values and not self._complete.is_set():
+            missing = next(name for at, name in enumerate(self.client.names) if at not in self._values)
+            raise InputError(
+                f"an IOC serves {self._ring.prefix}* but not {missing}, so it runs another ring file; "
+                "use that file, or --settings files"
+            )
+        return self.conditions()
+
+    def conditions(self) -> Conditions | None:
+        if not self._complete.is_set():
+            return None
+        *bpms, mode = (self._values[index] for index in range(len(self._values)))
+        enabled, mask, gains = (np.array(bpms[at :: len(_EACH_BPM)], float) for at in range(len(_EACH_BPM)))
+        return replace(
+            Conditions.from_state(self._ring, State(format=1), gains),
+            linear=int(mode[0]) == MODES.index("linear"),
+            enabled=enabled[:, 0] != 0,
+            masked=mask[:, 0].astype(np.int8) - 1,
+        )
