@@ -4,7 +4,7 @@ import contextlib
 import io
 import warnings
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -28,8 +28,6 @@ class Lattice:
     beta: np.ndarray
     alpha: np.ndarray
     phase: np.ndarray  # rad, from the ring's start
-    cbar: np.ndarray  # (BPMs, 2, 2)
-    gamma: np.ndarray
 
     @property
     def advance(self):
@@ -39,6 +37,15 @@ class Lattice:
     @property
     def model(self):
         return ModelOptics(*self.beta.T, *self.alpha.T, *self.phase.T)
+
+    @cached_property
+    def cbar(self):
+        """C̄ = Gₐ C G_b⁻¹, shape (BPMs, 2, 2), where G takes a mode to its normalised coordinates."""
+        # pyAT 0.9 carries C along the ring wrongly, so each BPM is made the ring's start in turn.
+        coupling = np.array([at.linopt4(self.ring.rotate(int(index)))[0].C for index in self.monitors])
+        root, zero = np.sqrt(self.beta), np.zeros_like(self.beta)
+        g_a, g_b = np.array([[1 / root, zero], [self.alpha / root, root]]).transpose(3, 2, 0, 1)
+        return g_a @ coupling @ np.linalg.inv(g_b)
 
     def track(self, turns, amplitudes):
         """x and y in mm, each (BPMs, turns), after a kick to about these amplitudes at the largest β."""
@@ -68,9 +75,6 @@ def fodo_lattice(bpms=100, tunes=CESR_TUNES, skew=0.0, gradient_error=0.0):
     ring.insert(3 * (bpms // 3), at.ThinMultipole("ERRORS", [0, skew], [0, gradient_error]))
     monitors = ring.get_uint32_index(at.Monitor)
     _, whole, optics = at.linopt4(ring, refpts=monitors)
-    # C̄ = Gₐ C G_b⁻¹, where G takes a mode to its normalised coordinates.
-    root, zero = np.sqrt(optics.beta), np.zeros_like(optics.beta)
-    g_a, g_b = np.array([[1 / root, zero], [optics.alpha / root, root]]).transpose(3, 2, 0, 1)
     return Lattice(
         ring=ring,
         monitors=monitors,
@@ -80,8 +84,6 @@ def fodo_lattice(bpms=100, tunes=CESR_TUNES, skew=0.0, gradient_error=0.0):
         beta=optics.beta,
         alpha=optics.alpha,
         phase=optics.mu,
-        cbar=g_a @ optics.C @ np.linalg.inv(g_b),
-        gamma=optics.gamma,
     )
 
 

@@ -1,14 +1,15 @@
 """One betatron mode in a block of turns: its exact tune, and every channel's phasor at that tune."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Complexes, Floats
-from nlbpm.beam.demodulation import LineFit, fit_lines, noise_variance, power_spectra, weighted_sums
+from nlbpm.arrays import Bools, Complexes, Floats, Ints
+from nlbpm.beam.demodulation import fit_lines, noise_variance, power_spectra, weighted_sums
 from nlbpm.beam.significance import least_power, spectrum_freedom
 from nlbpm.beam.tune_search import LEAST_NOISE, Line
-from nlbpm.beam.turn_block import BUTTONS, CHARGE, HANN, POSITIONS, TUKEY, Singles, TurnBlock, Window
+from nlbpm.beam.turn_block import BUTTONS, CHARGE, HANN, POSITIONS, TUKEY, Singles, TurnBlock
 
 _NEWTON_STEPS = 6
 _SETTLED = 1e-2  # widths; Newton's step after one this small would be under 1e-4
@@ -21,13 +22,12 @@ class Mode:
     """Phasors have the phase of the ring's turn 0, and the size that the typical BPM's window gives."""
 
     seen: Bools  # the line is above this BPM's noise
-    orbit: Floats  # (BPMs, 3): x and y on the ring's axes, and q
+    masked: Ints
     positions: Complexes  # (BPMs, 2)
     position_error: Floats  # of either part of the phasor in the mode's plane
     buttons: Complexes  # (BPMs, 4)
     button_gain: Floats  # the error of either part of a button's phasor, for unit noise on each turn
-    button_noise: Floats  # on each turn, as measured; NaN unless asked for
-    shared_error: Floats  # rad; what the tune and the ring's envelope add to the error of a phase
+    envelope_error: Floats  # rad; what a window unlike the typical BPM's adds to the error of a phase
 
 
 def refine_tune(block: TurnBlock, plane: int, line: Line, others: list[float]) -> tuple[float, float]:
@@ -43,12 +43,12 @@ def refine_tune(block: TurnBlock, plane: int, line: Line, others: list[float]) -
     for _ in range(_NEWTON_STEPS):
         fit = fit_lines(block.series, plane + 1, window, [tune, *others])
         left = fit.residuals(block.series, slice(plane, plane + 1))
-        sums = weighted_sums(left, slice(0, 1), window, (fit.basis[2:4, None] * powers).reshape(4, -1))
+        sums = weighted_sums(left, slice(0, 1), window, (fit.carrier(0)[:, None] * powers).reshape(4, -1))
         # Moments in time of the demodulated motion. Taken from the residual, they are free of other lines.
-        phasor = fit.phasors[alive, plane]
+        phasor = fit.phasors(0)[alive, plane]
         extra = 2 * (sums[alive, 0, :2] - 1j * sums[alive, 0, 2:]) / window.total[alive, None]
         first, second = (phasor[:, None] * plain + extra).T
-        weight = (line.noise * fit.noise_gain)[alive] ** -2
+        weight = (line.noise * fit.noise_gain(0))[alive] ** -2
         slope = np.sum(weight * (phasor.conj() * first).imag)
         curvature = np.sum(weight * ((phasor.conj() * second).real - np.abs(first) ** 2))
         if not curvature > 0:
@@ -62,87 +62,71 @@ def refine_tune(block: TurnBlock, plane: int, line: Line, others: list[float]) -
     return np.nan, np.nan
 
 
-def demodulate_mode(
-    block: TurnBlock, plane: int, stop: int, tunes: list[float], *, measure_buttons: bool
-) -> Mode:
-    """The mode at the first of `tunes`, over the columns before `stop`."""
-    window, hann = block.window(stop, TUKEY), block.window(stop, HANN)
-    fit = fit_lines(block.series, BUTTONS.stop, window, tunes)
-    fitted_away = window.count / (window.count - len(fit.basis))
-    left = fit.residuals(block.series, slice(plane, plane + 1))
-    noise = np.sqrt(noise_variance(power_spectra(left, hann))[:, 0] * fitted_away) + LEAST_NOISE
-    error = noise * fit.noise_gain
-    phasors = fit.phasors
-    bar = least_power(spectrum_freedom(window.count))
-    seen = (window.count > 0) & (np.abs(phasors[:, plane]) ** 2 > 2 * bar * error**2)
+class Stretch:
+    """The columns of a block before `stop`, fitted at each plane's tune."""
 
-    button_noise = np.full(len(seen), np.nan)
-    if measure_buttons:
-        variance = noise_variance(power_spectra(fit.residuals(block.series, BUTTONS), hann)).sum(axis=1)
-        button_noise = np.sqrt(variance * fitted_away / np.where(block.masked < 0, 4, 3))
-        button_noise += np.finfo(np.float32).eps * fit.offsets[:, BUTTONS].max(axis=1)
+    def __init__(self, block: TurnBlock, stop: int, tunes: dict[int, float]) -> None:
+        self._block, self._tunes = block, tunes
+        self._window, self._hann = block.window(stop, TUKEY), block.window(stop, HANN)
+        self._fit = fit_lines(block.series, BUTTONS.stop, self._window, list(tunes.values()))
 
-    share = _share_of_motion(block, window, fit, plane, left[:, 0], error, seen)
-    to_turn_zero = np.exp(-2j * np.pi * tunes[0] * block.first_turn)
-    return Mode(
-        seen=seen,
-        orbit=np.column_stack([share.orbit, share.charge]),
-        positions=phasors[:, POSITIONS] * (to_turn_zero / share.of_positions)[:, None],
-        position_error=error / np.abs(share.of_positions),
-        buttons=phasors[:, BUTTONS] * (to_turn_zero / share.of_buttons)[:, None],
-        button_gain=fit.noise_gain / np.abs(share.of_buttons),
-        button_noise=button_noise,
-        shared_error=share.error,
-    )
+    @cached_property
+    def orbit(self) -> Floats:
+        """(3, BPMs): x and y on the ring's axes, and q, at the middle of each BPM's window."""
+        time = np.einsum("bt,t->b", self._window.weights, self._fit.basis[1]) / self._window.total
+        offset, drift = self._fit.coefficients[:, : CHARGE.stop, :2].T
+        orbit: Floats = offset + time * drift
+        return orbit
 
+    @cached_property
+    def button_noise(self) -> Floats:
+        """The noise of one sample, as measured."""
+        variance = self._noise_variance(self._fit.residuals(self._block.series, BUTTONS)).sum(axis=1)
+        rounding = np.finfo(np.float32).eps * self._fit.offsets[:, BUTTONS].max(axis=1)
+        noise: Floats = np.sqrt(variance / np.where(self._block.masked < 0, 4, 3)) + rounding
+        return noise
 
-@dataclass(frozen=True, eq=False)
-class _Share:
-    orbit: Floats
-    charge: Floats
-    of_positions: Complexes
-    of_buttons: Complexes
-    error: Floats
+    def mode(self, plane: int) -> Mode:
+        line, count = list(self._tunes).index(plane), self._window.count
+        phasors, gain = self._fit.phasors(line), self._fit.noise_gain(line)
+        left = self._fit.residuals(self._block.series, slice(plane, plane + 1))
+        error = gain * (np.sqrt(self._noise_variance(left)[:, 0]) + LEAST_NOISE)
+        power = np.abs(phasors[:, plane] / error) ** 2
+        seen = (count > 0) & (power > 2 * least_power(spectrum_freedom(count)))
 
+        # Kicked motion shrinks and its tune drifts, so a record that ends early has another mean amplitude
+        # and phase. Each BPM is divided by the share of the ring's envelope that its own window takes in.
+        most = count[seen].max(initial=0)
+        longest = np.flatnonzero(seen & (count >= _LONGEST * most))
+        envelope = self._envelope(line, longest, phasors[longest, plane], error[longest], left[longest, 0])
+        share = np.einsum("bt,t->b", self._window.weights, envelope) / self._window.total
+        terms = np.array([self._fit.basis[0], envelope.real, envelope.imag])
+        charge, real, imaginary = weighted_sums(self._block.series, CHARGE, self._window, terms)[:, 0].T
+        ranked = np.flatnonzero(seen)[np.argsort(count[seen])]
+        typical = ranked[len(ranked) // 2] if len(ranked) else 0
+        share_error = np.sqrt(np.abs(most / count - most / count[typical]) / power[longest].sum())
 
-def _share_of_motion(
-    block: TurnBlock, window: Window, fit: LineFit, plane: int, left: Singles, error: Floats, seen: Bools
-) -> _Share:
-    """The complex factor by which each BPM's window sees more of the motion than the typical BPM's.
+        unit = share[typical] * np.exp(-2j * np.pi * self._tunes[plane] * self._block.first_turn)
+        of_positions, of_buttons = unit / share, unit * charge / (real + 1j * imaginary)
+        return Mode(
+            seen=seen,
+            masked=self._block.masked,
+            positions=phasors[:, POSITIONS] * of_positions[:, None],
+            position_error=error * np.abs(of_positions),
+            buttons=phasors[:, BUTTONS] * of_buttons[:, None],
+            button_gain=gain * np.abs(of_buttons),
+            envelope_error=share_error / np.abs(share),
+        )
 
-    Kicked motion shrinks and its tune drifts, so a record that ends early has another mean amplitude and
-    phase. The BPMs with the longest records give the motion's envelope, which each window then averages.
-    """
-    envelope = np.ones(left.shape[1], dtype=np.complex128)
-    share_error = np.zeros(len(seen))
-    typical = 0
-    if seen.any():
-        typical = int(np.flatnonzero(seen)[np.argsort(window.count[seen])[np.count_nonzero(seen) // 2]])
-        most = window.count[seen].max()
-        longest = np.flatnonzero(seen & (window.count >= _LONGEST * most))
-        phasors = fit.phasors[longest, plane]
-        pull = phasors.conj() / error[longest] ** 2
-        strength = (pull * phasors).real
-        usable = block.usable[longest, : len(envelope)]
-        kept = left[longest] * usable
-        parts = np.einsum("pb,bt->pt", np.array([pull.real, pull.imag], dtype=np.float32), kept)
-        present = np.einsum("b,bt->t", strength.astype(np.float32), usable)
-        carrier = fit.basis[2] - 1j * fit.basis[3]
-        envelope += np.where(present > 0, 2 * (parts[0] + 1j * parts[1]) * carrier / present, 0)
-        share_error = np.sqrt(np.abs(most / window.count - most / window.count[typical]) / strength.sum())
+    def _noise_variance(self, residuals: Singles) -> Floats:
+        count = self._window.count[:, None]
+        return noise_variance(power_spectra(residuals, self._hann)) * count / (count - len(self._fit.basis))
 
-    terms = np.array([fit.basis[0], envelope.real, envelope.imag])
-    plain = np.einsum("bt,t->b", window.weights, envelope) / window.total
-    sums = weighted_sums(block.series, slice(0, CHARGE.stop), window, terms)
-    charge = sums[:, CHARGE.start]
-    with_charge = (charge[:, 1] + 1j * charge[:, 2]) / charge[:, 0]
-    # The fit's offsets are free of the lines, but belong to the block's middle, not the window's.
-    time = np.einsum("bt,t->b", window.weights, fit.basis[1]) / window.total
-    orbit = fit.offsets[:, POSITIONS] + time[:, None] * fit.coefficients[:, POSITIONS, 1]
-    return _Share(
-        orbit,
-        charge[:, 0] / window.total,
-        plain / plain[typical],
-        with_charge / plain[typical],
-        share_error / np.abs(plain),
-    )
+    def _envelope(self, line: int, bpms: Ints, phasors: Complexes, error: Floats, left: Singles) -> Complexes:
+        """The line's complex size on each turn, over its mean, as these BPMs see it."""
+        pull = phasors.conj() / error**2
+        usable = self._block.usable[bpms, : left.shape[1]]
+        real, imaginary = np.einsum("pb,bt->pt", np.array([pull.real, pull.imag], np.float32), left * usable)
+        present = np.einsum("b,bt->t", (pull * phasors).real.astype(np.float32), usable)
+        cos, sin = self._fit.carrier(line)
+        return 1 + np.where(present > 0, 2 * (real + 1j * imaginary) * (cos - 1j * sin) / present, 0)

@@ -1,7 +1,7 @@
 """Windowed least squares of every BPM's waveforms to an offset, a drift and lines at known tunes.
 
-For a long, whole record this is a windowed Fourier sum. Unlike that sum, it stays exact when turns are missing,
-or when the record is too short to part a line from its mirror image or from the other plane's.
+For a long, whole record this is a windowed Fourier sum. Unlike that sum, it stays exact when turns are
+missing, or when the record is too short to part a line from its mirror image or from the other plane's.
 """
 
 from collections.abc import Sequence
@@ -22,16 +22,26 @@ _NOISE_BINS = 256
 class LineFit:
     basis: Floats  # (terms, turns): 1, the time, then the cosine and the sine at each tune
     coefficients: Floats  # (BPMs, channels, terms)
-    noise_gain: Floats  # (BPMs,): the error of either part of a phasor, for unit white noise
+    covariance: Floats  # (BPMs, terms, terms), for white noise of unit variance
 
     @property
     def offsets(self) -> Floats:
         return self.coefficients[:, :, 0]
 
-    @property
-    def phasors(self) -> Complexes:
-        """(BPMs, channels), at the first tune, with the phase of column 0."""
-        return self.coefficients[:, :, 2] - 1j * self.coefficients[:, :, 3]
+    def carrier(self, line: int) -> Floats:
+        """The cosine and the sine at the tune of this index."""
+        return self.basis[2 + 2 * line : 4 + 2 * line]
+
+    def phasors(self, line: int) -> Complexes:
+        """(BPMs, channels), with the phase of column 0."""
+        return self.coefficients[:, :, 2 + 2 * line] - 1j * self.coefficients[:, :, 3 + 2 * line]
+
+    def noise_gain(self, line: int) -> Floats:
+        """The error of a phasor in its worst direction, for unit noise on each turn."""
+        at = 2 + 2 * line
+        cos, sin = self.covariance[:, at, at], self.covariance[:, at + 1, at + 1]
+        gain: Floats = np.sqrt((cos + sin) / 2 + np.hypot((cos - sin) / 2, self.covariance[:, at, at + 1]))
+        return gain
 
     def residuals(self, series: Singles, channels: slice) -> Singles:
         """What is left of these channels, shape (BPMs, channels, turns). Meaningless on unusable turns."""
@@ -54,11 +64,7 @@ def fit_lines(series: Singles, channels: int, window: Window, tunes: Sequence[fl
     coefficients = np.einsum(
         "bkl,bcl->bck", inverse, weighted_sums(series, slice(0, channels), window, basis)
     )
-    variance = np.full(len(series), np.nan)
-    if tunes:
-        cos, sin = inverse[:, 2, 2], inverse[:, 3, 3]
-        variance = (cos + sin) / 2 + np.hypot((cos - sin) / 2, inverse[:, 2, 3])  # in the worst direction
-    return LineFit(basis, coefficients, np.sqrt(variance * window.energy / window.total))
+    return LineFit(basis, coefficients, inverse * (window.energy / window.total)[:, None, None])
 
 
 def weighted_sums(series: Singles, channels: slice, window: Window, basis: Floats) -> Floats:

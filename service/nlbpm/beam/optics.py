@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlbpm.arrays import Floats
-from nlbpm.beam.betatron_mode import Mode, demodulate_mode, refine_tune
+from nlbpm.beam.betatron_mode import Stretch, refine_tune
 from nlbpm.beam.lockin_noise import judge_lockin
 from nlbpm.beam.optics_values import Method, ModelOptics, PlaneOptics, TurnRecord
 from nlbpm.beam.oscillation import ButtonResponse, Motion, button_response, linear_motion, solve_motion
 from nlbpm.beam.ring_optics import plane_optics
-from nlbpm.beam.tune_search import Band, find_lines
-from nlbpm.beam.turn_block import MIN_TURNS, TurnBlock, pack_turns
+from nlbpm.beam.tune_search import Band, find_lines, from_the_kick
+from nlbpm.beam.turn_block import MIN_TURNS, pack_turns
 from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ MAX_TURN_OFFSET = 65_536
 
 
 class OpticsSolver:
-    """Measures a ring's optics. It keeps nothing between calls, and bad data gives invalid results, not errors.
+    """Measures a ring's optics. It keeps nothing between calls. Bad data gives invalid results.
 
     `sigma` is each BPM's noise on one corrected sample; only χ² depends on it. The ring's (x, y) is a BPM's
     turned counter-clockwise by `roll`. With a `turn_offset` of k, a BPM's sample i is the ring's turn i + k.
@@ -88,7 +88,7 @@ class OpticsSolver:
         ]
         optics = [PlaneOptics.invalid(self._count), PlaneOptics.invalid(self._count)]
         with np.errstate(all="ignore"):
-            block = pack_turns(records, self._turn_offset, self._roll)
+            block = from_the_kick(pack_turns(records, self._turn_offset, self._roll))
             lines = {plane: line for plane, line in enumerate(find_lines(block, bands)) if line}
             tunes = {plane: line.tune for plane, line in lines.items()}
             tune_errors = {plane: 0.0 for plane in lines if bands[plane].driven}
@@ -96,11 +96,12 @@ class OpticsSolver:
                 tune, error = refine_tune(block, plane, lines[plane], _other(tunes, plane))
                 if bands[plane].holds(tune):
                     tunes[plane], tune_errors[plane] = tune, error
-            measure = linear or self._method == "buttons"
+            stops = {lines[plane].stop for plane in tune_errors}
+            stretches = {stop: Stretch(block, stop, tunes) for stop in stops}
             for plane, error in tune_errors.items():
-                both = [tunes[plane], *_other(tunes, plane)]
-                mode = demodulate_mode(block, plane, lines[plane].stop, both, measure_buttons=measure)
-                optics[plane] = self._from_mode(block, plane, mode, tunes[plane], error, linear)
+                optics[plane] = self._measure(
+                    stretches[lines[plane].stop], plane, tunes[plane], error, linear
+                )
         return optics[0], optics[1]
 
     def from_lockin(
@@ -139,23 +140,24 @@ class OpticsSolver:
             phase_err = errors[:, plane] / np.abs(motion.amplitudes[:, plane])
             return plane_optics(plane, tune, motion.amplitudes, phase_err, motion.chi2, seen, self._model)
 
-    def _from_mode(
-        self, block: TurnBlock, plane: int, mode: Mode, tune: float, tune_error: float, linear: bool
+    def _measure(
+        self, stretch: Stretch, plane: int, tune: float, tune_error: float, linear: bool
     ) -> PlaneOptics:
-        x, y, q = mode.orbit.T
+        mode = stretch.mode(plane)
+        x, y, q = stretch.orbit
         cos, sin = np.cos(self._roll), np.sin(self._roll)
         response = self._response(cos * x + sin * y, cos * y - sin * x, q)
 
         def fit_buttons(noise: Floats) -> Motion:
-            arguments = response, mode.buttons, noise * mode.button_gain, self._jitter, block.masked
+            arguments = response, mode.buttons, noise * mode.button_gain, self._jitter, mode.masked
             return linear_motion(*arguments, plane) if linear else solve_motion(*arguments)
 
         amplitudes, error = mode.positions, mode.position_error
         if linear or self._method == "buttons":
-            motion = fit_buttons(mode.button_noise)
+            motion = fit_buttons(stretch.button_noise)
             amplitudes, error = motion.amplitudes, motion.errors[:, plane]
         phase_err = np.sqrt(
-            (error / np.abs(amplitudes[:, plane])) ** 2 + mode.shared_error**2 + tune_error**2
+            (error / np.abs(amplitudes[:, plane])) ** 2 + mode.envelope_error**2 + tune_error**2
         )
         chi2 = fit_buttons(self._sigma).chi2
         return plane_optics(plane, tune, amplitudes, phase_err, chi2, mode.seen, self._model)

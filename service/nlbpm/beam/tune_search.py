@@ -19,6 +19,8 @@ _DRIVEN_REACH = 0.75  # widths from a shaker's tune within which its line must b
 _CLEAR_OF_ZERO, _CLEAR_OF_HALF = 3.0, 1.0  # widths; nearer, a line merges with drift or its mirror image
 _SHOULDER = np.arange(2, 18)  # widths to either side, where the local noise is read
 _CANDIDATES = 6
+_GROUP = 8  # turns; how finely a kick is timed
+_STILL = 0.1  # the most power before a kick, as a share of that after it
 _SHORTER, _WORTH_SHORTENING = 4, 1.3
 _HARMONIC_FALL = 0.5  # the most that a harmonic's amplitude keeps from one order to the next
 _MIXTURES = np.array(
@@ -48,6 +50,26 @@ class Line:
     stop: int  # the column of the block up to which the motion is worth using
     power: float
     noise: Floats  # each BPM's, in mm
+
+
+def from_the_kick(block: TurnBlock) -> TurnBlock:
+    """The block without any still turns before a kick, whose sudden start would get past every window."""
+    bpms, turns = block.usable.shape
+    groups = (turns - 1) // _GROUP
+    alive = block.usable.any(axis=1)
+    if groups < 2 * MIN_TURNS // _GROUP or not alive.any():
+        return block
+    end = groups * _GROUP + 1
+    pairs = block.usable[:, : end - 1] & block.usable[:, 1:end]
+    steps = (np.diff(block.series[:, POSITIONS, :end]) * pairs[:, None]).reshape(bpms, 2, groups, _GROUP)
+    activity = _typical(np.einsum("bpgt,bpgt->bg", steps, steps)[alive])
+    lasting = np.minimum.reduce([activity[:-2], activity[1:-1], activity[2:]])  # unlike a glitch
+    loud = int(np.argmax(lasting > lasting.max() / 4))
+    start = (loud + 1) * _GROUP
+    if loud == 0 or turns - start < MIN_TURNS or activity[: max(loud - 1, 1)].mean() > _STILL * lasting.max():
+        return block
+    series, usable = block.series[:, :, start:].copy(), block.usable[:, start:].copy()
+    return TurnBlock(series, usable, block.masked, block.first_turn + start)
 
 
 def find_lines(block: TurnBlock, bands: Sequence[Band]) -> list[Line | None]:
