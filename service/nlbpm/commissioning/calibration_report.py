@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlbpm.commissioning.calibration import Effect, Outcome
+from nlbpm.commissioning.layout import aligned
 from nlbpm.files.spreadsheet import text_cell
 
 _HEADINGS = (
@@ -26,7 +27,7 @@ _NOTABLE_Q_CHANGE = 0.2
 
 
 def summary(outcomes: Sequence[Outcome]) -> str:
-    lines = _aligned([_HEADINGS, *(_cells(outcome) for outcome in outcomes if outcome.entry)])
+    lines = aligned([_HEADINGS, *(_cells(outcome) for outcome in outcomes if outcome.entry)])
     effects = [outcome.effect for outcome in outcomes if outcome.effect]
     if len(effects) > 1:
         lines.append(_overall(effects))
@@ -53,13 +54,6 @@ def _cells(outcome: Outcome) -> tuple[str, ...]:
         f"{effect.chi2_change:+.2%}" if effect and effect.measured else "",
         *([f"{shift:+.3f}" for shift in effect.shift] if effect else ["", ""]),
     )
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The rows as lines, without the columns that have only a heading."""
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
 def _overall(effects: Sequence[Effect]) -> str:
