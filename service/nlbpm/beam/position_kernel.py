@@ -26,6 +26,7 @@ OK, BAD_SIGNAL, OUT_OF_RANGE = 0, 1, 2
 X, Y, Q, CHI2, RESIDUAL, X_ERR, Y_ERR = range(7)
 SIZE = 64
 MAX_STEPS = 16
+TOLERANCE = 2e-4  # mm still to go after the last full step
 UNKNOWN_NOISE = 1.0  # the default σ, which says nothing of the signals' scale
 
 # Where each map lies in the joined tables. Lengths are in mm, except `longest_step` and `last_step`, in cells.
@@ -39,7 +40,7 @@ LAYOUT = np.dtype(
 BLOCK = np.dtype(
     [(name, "f8", (SIZE, 4)) for name in ("signals", "start", "phi", "px", "py", "pxx", "pxy", "pyy")]
     + [(name, "f8", (SIZE,)) for name in ("total", "a", "b", "w", "x", "y", "step_x", "step_y", "convex")]
-    + [(name, "f8", (SIZE,)) for name in ("q", "misfit", "x_err", "y_err")]
+    + [(name, "f8", (SIZE,)) for name in ("rest_x", "rest_y", "q", "misfit", "x_err", "y_err")]
     + [(name, "i8", (SIZE,)) for name in ("sample", "map", "masked")]
 )
 
@@ -86,11 +87,12 @@ def _admit(
         masked = masks[min(i, len(masks) - 1)]
         store_quad(block.signals, count, load_quad(signals, i))
         s = _four(signals, i)
-        if masked >= 0:
+        if 0 <= masked < 4:
             kept = block.signals[count]
             kept[masked] = sqrt(kept[masked ^ 1]) * sqrt(kept[masked ^ 2])  # as in nlbpm.maps.starts
             s = _four(block.signals, count)
-        if s[0] > 0 and s[1] > 0 and s[2] > 0 and s[3] > 0 and s[0] + s[1] + s[2] + s[3] < np.inf:
+        usable = s[0] > 0 and s[1] > 0 and s[2] > 0 and s[3] > 0 and s[0] + s[1] + s[2] + s[3] < np.inf
+        if usable and -1 <= masked < 4:
             block.sample[count] = offset + i
             block.map[count] = maps[min(i, len(maps) - 1)]
             block.masked[count] = masked
@@ -183,7 +185,7 @@ def _find_steps(block: Block, count: int) -> None:
 
 @_pass
 def _measure(block: Block, count: int) -> None:
-    """q, the misfit and the errors for unit noise after the step, from the map's expansion before it."""
+    """Where each step lands, by the map's expansion: what is still to go, q, the misfit and the errors."""
     for i in range(min(count, SIZE)):
         dx, dy = block.step_x[i], block.step_y[i]
         s, px, py, pxy = _four(block.signals, i), _four(block.px, i), _four(block.py, i), _four(block.pxy, i)
@@ -199,8 +201,11 @@ def _measure(block: Block, count: int) -> None:
         xy = norm * _dot(px, py) - along_x * along_y
         yy = norm * _dot(py, py) - along_y * along_y
         scale = norm / (q * q * (xx * yy - xy * xy))
-        block.q[i] = q
-        block.misfit[i] = sqrt(_dot(miss, miss))
+        pull_x, pull_y = q * _dot(miss, px), q * _dot(miss, py)
+        rest_x, rest_y = scale * (yy * pull_x - xy * pull_y), scale * (xx * pull_y - xy * pull_x)
+        block.rest_x[i], block.rest_y[i] = rest_x, rest_y
+        block.q[i] = q - q * (along_x * rest_x + along_y * rest_y) / norm
+        block.misfit[i] = sqrt(abs(_dot(miss, miss) - pull_x * rest_x - pull_y * rest_y))
         block.x_err[i] = sqrt(yy * scale)
         block.y_err[i] = sqrt(xx * scale)
 
@@ -221,8 +226,12 @@ def _settle(
     for i in range(count):
         layout, sample, masked = layouts[np.uint64(block.map[i])], np.uint64(block.sample[i]), block.masked[i]
         step = max(abs(block.step_x[i]), abs(block.step_y[i]))
-        if step < layout.last_step and block.convex[i]:
-            x, y = block.x[i] + block.step_x[i], block.y[i] + block.step_y[i]
+        rest = max(abs(block.rest_x[i]) * layout.dx, abs(block.rest_y[i]) * layout.dy)
+        if step < layout.last_step and rest < TOLERANCE and block.convex[i]:
+            x, y = (
+                block.x[i] + block.step_x[i] + block.rest_x[i],
+                block.y[i] + block.step_y[i] + block.rest_y[i],
+            )
             sigma, total = sigmas[min(sample, np.uint64(len(sigmas) - 1))], block.total[i]
             noise = sigma / total
             x_err, y_err = block.x_err[i] * noise * layout.dx, block.y_err[i] * noise * layout.dy

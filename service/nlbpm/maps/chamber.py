@@ -12,7 +12,7 @@ from nlbpm.arrays import Bools, Complexes, Floats
 from nlbpm.errors import InputError
 
 MAX_POLYGON_POINTS = 1000
-MAX_ELONGATION = 40  # the bounding box's area over that of the square that just holds the free circle
+MAX_ELONGATION = 20  # the bounding box's area over that of the square that just holds the free circle
 _ELLIPSE_POINTS = 16384  # enough that the chords are within 2e-8 of the curve
 _QUADRANTS = ("(-x, -y)", "(+x, -y)", "(-x, +y)", "(+x, +y)")
 

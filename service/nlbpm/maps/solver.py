@@ -11,11 +11,15 @@ from itertools import pairwise
 import numpy as np
 
 from nlbpm.arrays import Complexes, Floats
+from nlbpm.errors import InputError
 from nlbpm.maps.chamber import Chamber
 from nlbpm.maps.response import Grid
 
-PANELS = 1200
+PANELS = (1200, 3000)  # fewest and most
+PANELS_PER_CLEARANCE = 100
+LARGEST_CHANGE = 2e-3
 CELLS_TO_WALL = 64
+FAINTEST = 1e-3  # of the centred sum: down a slot or in a corner, less than this is mostly the solver's error
 _POINTS_AT_ONCE = 32  # keeps the temporary arrays in the processor's cache
 
 
@@ -46,14 +50,16 @@ def _mesh(chamber: Chamber, panels: int) -> Floats:
     places = []
     for start, end in pairwise([*breaks, breaks[0] + wall.perimeter]):
         count = int(np.ceil(panels * (end - start) / wall.perimeter - 1e-6))
+        if count and not wall.smooth:
+            count += panels // (4 * len(breaks))
         fractions = np.arange(count) / max(count, 1)
         if not wall.smooth:  # The layer's strength is singular at a corner.
-            fractions = (1 - np.cos(np.pi * fractions)) / 2
+            fractions = fractions**3 * (10 - 15 * fractions + 6 * fractions**2)
         places.append(start + (end - start) * fractions)
     return np.concatenate([*places, [breaks[0] + wall.perimeter]])
 
 
-def solve(chamber: Chamber, panels: int = PANELS) -> Field:
+def solve(chamber: Chamber, panels: int) -> Field:
     places = _mesh(chamber, panels)
     ends = chamber.wall.at(places)
     middles = (places[:-1] + places[1:]) / 2
@@ -61,6 +67,20 @@ def solve(chamber: Chamber, panels: int = PANELS) -> Field:
     matrix = np.concatenate([_angles(ends, part) for part in _parts((ends[:-1] + ends[1:]) / 2)])
     np.fill_diagonal(matrix, np.pi)
     return Field(ends, np.linalg.solve(matrix, np.transpose(volts).astype(np.float64)).astype(np.float64))
+
+
+def _converged_field(chamber: Chamber) -> Field:
+    wall = chamber.wall
+    panels = int(np.clip(PANELS_PER_CLEARANCE * wall.perimeter / wall.clearance, *PANELS))
+    field = solve(chamber, panels)
+    probes = wall.clearance / 2 * np.exp(2j * np.pi * np.arange(12) / 12)
+    change = np.abs(solve(chamber, panels // 2).potentials(probes) / field.potentials(probes) - 1).max()
+    if not change < LARGEST_CHANGE:
+        raise InputError(
+            f"the field solver cannot resolve this wall (halving its mesh changes the signals by {change:.1%}); "
+            "leave out fins and gaps that are very thin"
+        )
+    return field
 
 
 def sample(chamber: Chamber) -> tuple[Grid, Floats]:
@@ -72,15 +92,17 @@ def sample(chamber: Chamber) -> tuple[Grid, Floats]:
         step * np.arange(np.ceil(values.min() / step - 0.01), np.floor(values.max() / step + 0.01) + 1)
         for values in (wall.points.real, wall.points.imag)
     )
-    # Panels are chords of a curved wall, and a node must be inside them as well.
-    inset = 0.1 * step
+    field = _converged_field(chamber)
+    inset = 0.7 * np.abs(np.diff(field.ends)).max()  # Any closer to the wall, single panels show.
     around = [(dx, dy) for dx in (-inset, inset) for dy in (-inset, inset)]
     wanted = np.array([np.all([wall.contains(x + dx, row + dy) for dx, dy in around], axis=0) for row in y])
     points = x + 1j * y[:, None]
     if chamber.mirror_symmetric:
         wanted &= (points.real >= 0) & (points.imag >= 0)
     potentials = np.full((*points.shape, 4), np.nan)
-    potentials[wanted] = solve(chamber).potentials(points[wanted])
+    potentials[wanted] = field.potentials(points[wanted])
+    sums = potentials.sum(axis=-1)
+    potentials[sums < FAINTEST * sums[points == 0]] = np.nan
     if chamber.mirror_symmetric:
         potentials = complete_by_mirrors(potentials)
     return Grid(float(x[0]), float(y[0]), step, step), potentials
