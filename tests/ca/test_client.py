@@ -35,6 +35,13 @@ def test_pvs_are_found_through_a_name_server(rig, loop):
     wait_for(lambda: values.get("raw") == 4.0)
 
 
+def test_base_is_asked_for_the_right_pv_whatever_the_length_of_its_name(rig, loop):
+    lengths = {"n" * length: float(length) for length in range(1, 61)}
+    base = rig.base({name: [value] for name, value in lengths.items()})
+    client, values = watch(loop, [*lengths, f"{'n' * 60}.VAL"], ClientSettings(((HOST, base.port),)))
+    wait_for(lambda: values == lengths | {client.names[-1]: 60.0})
+
+
 def test_our_server_is_a_name_server_too(loop):
     store = Store([PvSpec("raw")])
     store.post("raw", 4.0)

@@ -57,7 +57,10 @@ class Relay:
             udp.sendto(data, self._server)
             return
         found = [header for header, _ in split_datagram(data) if header.command == Command.SEARCH]
-        replies = (pack_header(Command.SEARCH, 8, self.port, 0, 2**32 - 1, each.parameter2) + bytes(8) for each in found)
+        replies = (
+            pack_header(Command.SEARCH, 8, self.port, 0, 2**32 - 1, each.parameter2) + bytes(8)
+            for each in found
+        )
         udp.sendto(b"".join(replies), self._searcher)
 
     def _accept(self, listener):

@@ -16,6 +16,7 @@ from nlbpm.ca.protocol import (
     Header,
     ProtocolError,
     pack_header,
+    pack_text,
     read_header,
 )
 from nlbpm.ca.sinks import Sink
@@ -55,13 +56,13 @@ class Circuit(Stream):
         # Unsent until the connection is made, which the event loop reports as room to write.
         self.send(
             bytes(caproto.VersionRequest(sink.priority, VERSION))
-            + bytes(caproto.HostNameRequest(socket.gethostname()))
-            + bytes(caproto.ClientNameRequest(_user().encode(errors="replace")))
+            + pack_text(Command.HOST_NAME, socket.gethostname())
+            + pack_text(Command.CLIENT_NAME, _user())
         )
 
     def open_channel(self, index: int) -> None:
         self.channels.add(index)
-        self.send(bytes(caproto.CreateChanRequest(self._owner.names[index].encode(), index, VERSION)))
+        self.send(pack_text(Command.CREATE_CHANNEL, self._owner.names[index], first=index, second=VERSION))
 
     def closed(self, reason: str | None) -> None:
         self._owner.circuit_closed(self)

@@ -12,7 +12,7 @@ import caproto
 
 from nlbpm.ca.circuit import Circuit
 from nlbpm.ca.environment import Address, ClientSettings
-from nlbpm.ca.protocol import VERSION, Command, Header, Kind, pack_header, split_datagram
+from nlbpm.ca.protocol import VERSION, Command, Header, Kind, pack_text, split_datagram
 from nlbpm.ca.sinks import Sink
 
 _FIRST_SEARCH_DELAY = 0.05
@@ -57,7 +57,10 @@ class Client:
         self.links = [Link() if name else Link("not in the ring file") for name in names]
         self._sink, self._settings, self._on_link = sink, settings, on_link
         self._missing = {index for index, name in enumerate(names) if name}
-        self._requests = [_search_request(index, name) for index, name in enumerate(names)]
+        self._requests = [
+            pack_text(Command.SEARCH, name, _NO_REPLY_IF_MISSING, VERSION, index, index)
+            for index, name in enumerate(names)
+        ]
         self._circuits: dict[Address, Circuit] = {}
         self._outbox: deque[tuple[bytes, Address]] = deque()
         self._search_delay = _FIRST_SEARCH_DELAY
@@ -173,13 +176,6 @@ class Client:
 
     def circuit_closed(self, circuit: Circuit) -> None:
         self._circuits.pop(circuit.address, None)
-
-
-def _search_request(index: int, name: str) -> bytes:
-    """caproto's own refuses a name over 59 characters, which libca and gateways take."""
-    text = name.encode()
-    payload = text + bytes(8 - len(text) % 8)
-    return pack_header(Command.SEARCH, len(payload), _NO_REPLY_IF_MISSING, VERSION, index, index) + payload
 
 
 def _datagrams(requests: Iterable[bytes]) -> list[bytes]:

@@ -117,6 +117,8 @@ class Encoder:
         if spec.kind == Kind.STRING:
             if self.kind == Kind.STRING:
                 return values
+            if self.kind == Kind.ENUM:
+                raise ValueError("text has no states")
             values = np.array([float(text or 0) for text in values.tolist()])
         elif self.kind == Kind.STRING:
             if max(len(values), self.count) > MOST_FORMATTED:

@@ -132,6 +132,19 @@ def pack_header(
     return HEADER.pack(command, _EXTENDED, data_type, 0, first, second) + _EXTENSION.pack(payload_size, count)
 
 
+def pack_text(
+    command: int, text: str, data_type: int = 0, count: int = 0, first: int = 0, second: int = 0
+) -> bytes:
+    """A message that carries a name.
+
+    caproto's own refuse one over 59 characters, and leave one of 8, 16, … bytes with no terminator, so that
+    EPICS base cuts its last character.
+    """
+    payload = text.encode(errors="replace")
+    payload += bytes(8 - len(payload) % 8)
+    return pack_header(command, len(payload), data_type, count, first, second) + payload
+
+
 def split_datagram(data: bytes) -> list[tuple[Header, bytes]]:
     """The whole messages of one datagram."""
     messages = []
