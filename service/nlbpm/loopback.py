@@ -1,9 +1,15 @@
 """The environment that keeps every EPICS library on this host. EPICS broadcasts unless told otherwise."""
 
+import errno
+import itertools
+import secrets
 import socket
 from collections.abc import Iterable
 
 HOST = "127.0.0.1"
+# Below the ports that the kernel hands out, any of which could be taken before its server has started.
+_PORTS = range(10_000, 32_000)
+_tried = itertools.count(secrets.randbelow(len(_PORTS)))
 
 
 def loopback_environment(search: Iterable[int] = (), serve: int | None = None) -> dict[str, str]:
@@ -29,12 +35,15 @@ def loopback_environment(search: Iterable[int] = (), serve: int | None = None) -
 
 def free_port() -> int:
     """A port that is free on loopback for both TCP and UDP, as a Channel Access server needs."""
-    while True:
+    for _ in _PORTS:
+        port = _PORTS[next(_tried) % len(_PORTS)]
         with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
-            tcp.bind((HOST, 0))
-            port: int = tcp.getsockname()[1]
             try:
+                tcp.bind((HOST, port))
                 udp.bind((HOST, port))
-            except OSError:
-                continue
-            return port
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:
+                    raise
+            else:
+                return port
+    raise OSError(f"no port from {_PORTS[0]} to {_PORTS[-1]} is free on {HOST}")

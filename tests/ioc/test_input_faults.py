@@ -59,7 +59,7 @@ def all_usable(ca, count):
 @pytest.mark.timeout(400)
 def test_a_ring_of_100_servers_rides_out_killed_frozen_moved_and_absent_ones(rig):
     names = [f"b{index}" for index in range(100)]
-    ports = list({free_port() for _ in range(120)})[:101]
+    ports = [free_port() for _ in range(101)]
 
     def start(index, **options):
         return rig.base(button_inputs(names[index], SIGNALS), **{"port": ports[index], **options})
@@ -69,9 +69,7 @@ def test_a_ring_of_100_servers_rides_out_killed_frozen_moved_and_absent_ones(rig
         bases += [start(index, wait=False) for index in range(first, first + 11)]
         for base in bases[first:]:
             base.wait_for_log("base is ready")
-    # The IOC's own port is picked while one of these is not in use.
-    own_port = next(port for port in iter(free_port, None) if port not in ports)
-    ca = rig.client(rig.ioc(write_ring(rig.folder, names, {"deadline": 0.25}), ports, own_port))
+    ca = rig.client(rig.ioc(write_ring(rig.folder, names, {"deadline": 0.25}), ports))
     all_usable(ca, 99)
     assert (ca.text("b99:STATUS"), ca.get("b99:X").severity) == ("DISCONNECTED", INVALID)
     watch = Watch(ca, bases[0])
