@@ -23,6 +23,7 @@ from nlbpm.ioc.lockin import LockinService
 from nlbpm.ioc.optics import OpticsPublisher
 from nlbpm.ioc.orbit import OrbitPublisher
 from nlbpm.ioc.outputs import MINOR, NO_ALARM, Outputs
+from nlbpm.ioc.pva import PvaTables
 from nlbpm.ioc.shakers import Shakers
 from nlbpm.ioc.statics import post_statics
 from nlbpm.ioc.turns import TurnsService
@@ -49,6 +50,7 @@ class Ioc:
         self.orbit = OrbitPublisher(self.outputs, conditions)
         self.optics = [OpticsPublisher(self.outputs, plane) for plane in (0, 1)] if ring.optics else []
         self.server = Server(self.outputs.store, serving, Writes(self.controls.put, self._may_write))
+        self._tables = PvaTables(self.outputs, self.orbit, self.optics) if ring.file.pva else None
         self._health = Health(self.outputs)
         self._locator = RingLocator(ring.bpms, ring.limits)
         self._latest: Samples | None = None
@@ -105,6 +107,8 @@ class Ioc:
         with self._closing as stack:
             self._beat(at_start=True)
             stack.enter_context(self.server)
+            if self._tables is not None:
+                stack.enter_context(self._tables)
             for feed in self._feeds:
                 stack.enter_context(feed)
             if self._shakers is not None and any(self._shakers.client.names):
@@ -154,9 +158,8 @@ class Ioc:
             self._turns.configure(conditions)
         for feed in self._feeds:
             feed.configure(conditions)
-            feed.on_tick(
-                time.monotonic()
-            )  # A BPM that was just disabled is INVALID before the put completes.
+            # A BPM that was just disabled is INVALID before the put completes.
+            feed.on_tick(time.monotonic())
 
     def _take_frame(self, frame: Frame) -> None:
         self._latest = self._locator.locate(frame.raw, frame.status, self.controls.conditions.linear)
