@@ -106,8 +106,8 @@ class StatusWatch:
     def _forget(self, index: int) -> None:
         self._latest.pop(self._suffixes[index], None)
 
-    async def connect(self, timeout: float) -> None:
-        deadline = time.monotonic() + timeout
+    async def connect(self, patience: float) -> None:
+        deadline = time.monotonic() + patience
         while len(self._latest) < len(self._suffixes) and time.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.02)
 

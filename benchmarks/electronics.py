@@ -1,0 +1,119 @@
+"""Raw PVs for the benchmarks, as cheap as they can be made, and the ring file that names them.
+
+As a script it serves waveforms: `electronics.py BPMS TURNS RATE`.
+"""
+
+import asyncio
+import signal
+import sys
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import yaml
+
+import nlbpm
+from nlbpm.ca.environment import ServerSettings
+from nlbpm.ca.protocol import Kind, host_stamp
+from nlbpm.ca.server import Server
+from nlbpm.ca.store import PvSpec, Store
+from nlbpm.loopback import HOST, free_port
+
+COUNTS, NOISE, TUNES = 16384, 9.0, (0.556, 0.637)
+_DIFFERENT_FRAMES = 64
+_CALM = np.zeros(1, np.int64)
+
+
+def geometry(bpm):
+    return "cesr-ip" if bpm % 50 == 0 else "cesr-arc"
+
+
+def write_ring(folder, bpms, rate=None, turns_rate=None):
+    inputs = {"button_order": "paper", "noise": NOISE, "rate": rate or turns_rate}
+    ring = {"format": 1, "prefix": "OUT:", "inputs": inputs}
+    ring["geometries"] = {name: {"preset": name} for name in ("cesr-arc", "cesr-ip")}
+    ring["bpms"] = [{"name": f"B{bpm}", "geometry": geometry(bpm)} for bpm in range(bpms)]
+    if rate:
+        inputs["signals"] = [f"RAW:$(NAME):{button}" for button in "1234"]
+    if turns_rate:
+        inputs |= {"turns": [f"TBT:$(NAME):{button}" for button in "1234"], "turns_rate": turns_rate}
+        ring["optics"] = {"tune_x": TUNES[0], "tune_y": TUNES[1]}
+    (folder / "ring.yaml").write_text(yaml.safe_dump(ring))
+    return folder / "ring.yaml"
+
+
+def beam_signals(bpms, samples):
+    """(BPMs, 4, samples) of a shaken beam on a 15 mm pretzel, with noise and 1% gain errors."""
+    rng, turns = np.random.default_rng(1), 2 * np.pi * np.arange(samples)
+    maps = {name: nlbpm.load_map(name) for name in ("cesr-arc", "cesr-ip")}
+    signals = np.empty((bpms, 4, samples))
+    for bpm in range(bpms):
+        response = maps[geometry(bpm)]
+        x = 15 * np.sin(0.66 * bpm) * (geometry(bpm) == "cesr-arc") + np.cos(TUNES[0] * turns + 0.66 * bpm)
+        y = np.sin(0.6 * bpm) + 0.5 * np.cos(TUNES[1] * turns + 0.6 * bpm)
+        signals[bpm] = (
+            (response.signals(x, y) * rng.normal(1, 0.01, 4)).T * COUNTS / response.signals(0, 0).mean()
+        )
+    return signals + rng.normal(0, NOISE, signals.shape)
+
+
+class Electronics(ExitStack):
+    """Four scalars for each BPM, from one server or many. Frame k has the timestamp `epoch` + k periods."""
+
+    def __init__(self, bpms, rate, servers=1):
+        super().__init__()
+        self.period = round(1e9 / rate)
+        self.epoch, self._started = host_stamp(), time.monotonic_ns()
+        self.sent_at = {}
+        frames = beam_signals(bpms, _DIFFERENT_FRAMES).reshape(servers, 1, -1, _DIFFERENT_FRAMES)
+        self._frames = np.ascontiguousarray(np.moveaxis(frames, -1, 0))
+        self._pvs = np.arange(4 * bpms // servers).reshape(1, -1)
+        names = np.reshape(
+            [f"RAW:B{bpm}:{button}" for bpm in range(bpms) for button in "1234"], (servers, -1)
+        )
+        self._servers = [
+            self.enter_context(
+                Server(Store([PvSpec(name) for name in own]), ServerSettings(free_port(), (HOST,)))
+            )
+            for own in names.tolist()
+        ]
+        self.ports = [server.port for server in self._servers]
+
+    def frame_now(self):
+        return (time.monotonic_ns() - self._started) // self.period
+
+    async def send(self, seconds):
+        """Send every frame of the next so many seconds, and return their numbers."""
+        first = self.frame_now() + 1
+        frames = range(first, first + round(seconds * 1e9 / self.period))
+        # The event loop's own timers are too coarse for 1 kHz.
+        tick = asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGALRM, tick.set)
+        for frame in frames:
+            tick.clear()
+            wait = (self._started + frame * self.period - time.monotonic_ns()) / 1e9
+            # After a delay it catches up, at no more than twice the rate.
+            signal.setitimer(signal.ITIMER_REAL, max(wait, min(self.period / 4e9, 1e-3)))
+            await tick.wait()
+            self.sent_at[frame] = time.monotonic()
+            for server, values in zip(self._servers, self._frames[frame % _DIFFERENT_FRAMES], strict=True):
+                server.store.post_numbers(self._pvs, values, _CALM, _CALM, self.epoch + frame * self.period)
+                server.flush()
+        return frames
+
+
+async def serve_waveforms(bpms, turns, rate):
+    names = [f"TBT:B{bpm}:{button}" for bpm in range(bpms) for button in "1234"]
+    store = Store([PvSpec(name, kind=Kind.LONG, length=turns, bulk=True) for name in names])
+    waveforms = list(beam_signals(bpms, turns).reshape(len(names), turns).round().astype(">i4"))
+    period = round(1e9 / rate)
+    with Server(store, ServerSettings.from_environment()):
+        print("serving", flush=True)
+        while True:
+            due = (host_stamp() // period + 1) * period
+            await asyncio.sleep((due - host_stamp()) / 1e9 + 1e-3)
+            store.post_arrays(np.arange(len(names)), waveforms, 0, 0, due)
+
+
+if __name__ == "__main__":
+    asyncio.run(serve_waveforms(int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])))
