@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test lint install
 
-demo: .venv/core.installed
+demo: .venv/$(if $(filter --gui,$(ARGS)),gui,core).installed
 	$(BIN)/nlbpm demo $(ARGS)
 
 test: lint
@@ -24,6 +24,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+.venv/gui.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[gui]"
+	touch $@ .venv/core.installed
+
 .venv/dev.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/core.installed
+	touch $@ .venv/core.installed .venv/gui.installed

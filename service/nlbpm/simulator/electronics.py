@@ -17,7 +17,7 @@ _CENTRED_COUNTS = 16384.0
 _SIGNAL_OVER_NOISE = 16384 / 9  # CESR's, in one turn
 _HEADROOM = 1.25  # for gains and noise
 # The pretzel, a sweep of 5 × 3 mm and the shakers together stay in this box.
-_BOX = (22 * np.linspace(-1, 1, 9)[:, None] + 8j * np.linspace(-1, 1, 5)).ravel()
+_BOX: Complexes = (22 * np.linspace(-1, 1, 9)[:, None] + 8j * np.linspace(-1, 1, 5)).ravel()
 _FACTORS = np.linspace(1, 0.01, 100)
 _SAMPLES_AT_ONCE = 32768
 
@@ -44,7 +44,7 @@ def size_up(bpms: Sequence[Bpm], limits: Limits) -> tuple[Floats, Floats]:
     """Each BPM's factor on the orbit that keeps it where its map is trusted, and its q at full current."""
     room, charge = np.empty(len(bpms)), np.empty(len(bpms))
     for index, bpm in enumerate(bpms):
-        fits = bpm.map.trusted(*_in_own_frame(bpm, _FACTORS[:, None] * _BOX)).all(axis=1)
+        fits = bpm.map.trusted(*_in_own_frame(bpm, _BOX * _FACTORS[:, None])).all(axis=1)
         room[index] = _FACTORS[fits.argmax() if fits.any() else -1]
         noise = max(bpm.noise, bpm.turns_noise)
         counts = max(_CENTRED_COUNTS, _SIGNAL_OVER_NOISE * noise, limits.min_sum or 0)
@@ -80,9 +80,9 @@ class Electronics:
         phi = np.empty((len(own), 4))
         for response, at in self._groups:
             phi[at] = response.signals(own.real[at], own.imag[at])
-        noise = rng.standard_normal(phi.shape) * self._noise[:, None]
-        self._digitise(phi[:, :, None], noise[:, :, None], current, faults, slice(None))
-        return noise
+        raw: Floats = rng.standard_normal(phi.shape) * self._noise[:, None]
+        self._digitise(phi[:, :, None], raw[:, :, None], current, faults, slice(None))
+        return raw
 
     def record(
         self,

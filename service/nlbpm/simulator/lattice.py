@@ -25,7 +25,7 @@ class Lattice:
         """The BPMs that have a corrector of each plane beside them: every second one, or fewer."""
         count = self.beta.shape[1]
         wanted = min((count + 1) // 2, _MOST_CORRECTORS)
-        return np.arange(wanted) * count // wanted
+        return np.asarray(np.arange(wanted) * count // wanted)
 
     def response(self, places: Ints) -> Floats:
         """The orbit for a kick at each of these BPMs, in mm/mrad: (planes, BPMs, places)."""

@@ -9,6 +9,7 @@ from nlbpm.simulator.electronics import Fault
 
 FAULT = PvSpec("FAULT", "Fault to inject", Kind.ENUM, states=tuple(Fault.__members__), writable=True)
 GAINS = PvSpec("GAINS", "True gains, in the paper's order", length=4, precision=5)
+_PLANES = (("X", "x"), ("Y", "y"))
 _STRONGEST_KICK = (-5.0, 5.0)
 _MODE_TRUTH = (
     ("PHASE", "betatron phase", "rad"),
@@ -32,7 +33,7 @@ def controls(machine: Machine) -> dict[PvSpec, float]:
         _setting("COUPLING", "Size of the normalised coupling", "", (-0.5, 0.5)): 0.05,
         PvSpec("BEAM", "Put 0 to lose the beam", Kind.ENUM, states=("lost", "stored"), writable=True): 1.0,
     }
-    for plane, (upper, own) in enumerate(("Xx", "Yy")):
+    for plane, (upper, own) in enumerate(_PLANES):
         shaker = _setting(f"SHAKER_{upper}", f"Amplitude in {own} at the largest beta", "mm", (0, 50))
         tune = _setting(f"TUNE_{upper}", f"Fractional tune in {own}", "", (0, 1))
         first |= {
@@ -62,7 +63,7 @@ def truth(machine: Machine) -> list[PvSpec]:
         vector("ROOM", "Factor on the pretzel and the sweep"),
         replace(GAINS, length=4 * count),
     ]
-    for upper, own in ("Xx", "Yy"):
+    for upper, own in _PLANES:
         size = machine.response[0].size
         specs += [
             *(
