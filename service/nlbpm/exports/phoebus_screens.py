@@ -41,7 +41,7 @@ _VERSIONS = {
 _ALIGNMENTS = {"left": 0, "center": 1, "right": 2}
 _MIDDLE = 1
 _POINT_TYPES = {None: 0, "circle": 2, "diamond": 3, "cross": 4}
-_DECIMAL, _STRING = 1, 6
+_STRING = 6
 _TILE_COLOURS = {Severity.NO_ALARM: Colour.OK, Severity.MINOR: Colour.MINOR}
 
 
@@ -163,8 +163,6 @@ class _Display:
 
     def _reading(self, reading: Reading, place: _Place) -> None:
         pv = _channel(reading.pv)
-        if reading.element is not None:
-            pv = f"=elementAt(`{pv}`, {reading.element})"
         # The alarm's border is drawn outside the widget.
         update = self._text("textupdate", place.inset(1), reading.align, pv_name=pv, show_units=reading.units)
         add_all(
@@ -175,8 +173,6 @@ class _Display:
         )
         if reading.long_text:
             add(update, "format", _STRING)
-        if reading.precision is not None:
-            add_all(update, format=_DECIMAL, precision=reading.precision)
         _colours(update, foreground_color=Colour.TEXT, background_color=Colour.FIELD)
         _font(update)
 

@@ -37,9 +37,10 @@ _CLASSES = {
     "PyDMRelatedDisplayButton": ("QPushButton", "related_display_button"),
     "PyDMWaveformPlot": ("QGraphicsView", "waveformplot"),
 }
-_QT_PROPERTIES = ("text", "toolTip", "styleSheet", "windowTitle", "wordWrap")
+_QT_PROPERTIES = ("text", "toolTip", "styleSheet", "windowTitle", "wordWrap", "widgetResizable")
 _ALIGNMENTS = {"left": "Qt::AlignLeft", "center": "Qt::AlignHCenter", "right": "Qt::AlignRight"}
 _SYMBOLS = {None: None, "circle": "o", "cross": "x", "diamond": "d"}
+_BARS, _SCROLL_BAR = 90, 20
 _UNLIMITED = 16_777_215
 _REDRAWS_A_SECOND = 5
 
@@ -56,11 +57,6 @@ def write_pydm_screens(ring: Ring, folder: Path) -> Path:
 
 def _channel(pv: str) -> str:
     return f"ca://{pv}"
-
-
-def _calculated(pv: str, label: str, expression: str) -> str:
-    """PyDM shares a calculation between all that give it the same name."""
-    return f"calc://{pv}:{label}?value={_channel(pv)}&expr={expression}"
 
 
 def _property(widget: Element, name: str, kind: str, value: object = None, qt: bool = True) -> Element:
@@ -84,13 +80,9 @@ def _align(widget: Element, align: str) -> None:
 
 
 def _curve(trace: Trace) -> dict[str, object]:
-    def source(pv: str) -> str:
-        # A waveform plot takes only arrays, and a scatter plot could not draw the wall.
-        return _calculated(pv, "array", "np.array([value])") if trace.scalar else _channel(pv)
-
     return {
-        "x_channel": trace.x and source(trace.x),
-        "y_channel": source(trace.y),
+        "x_channel": trace.x and _channel(trace.x),
+        "y_channel": _channel(trace.y),
         "name": "",
         "color": trace.colour,
         "lineStyle": int(trace.line),
@@ -109,13 +101,14 @@ class _Form:
         root = Element("ui", version="4.0")
         add(root, "class", "Form")
         form = add(root, "widget", name="Form", **{"class": "QWidget"})
-        add_all(_property(form, "geometry", "rect"), x=0, y=0, width=page.width, height=page.height)
+        # PyDM gives this size to its whole window, bars and all.
+        add_all(_property(form, "geometry", "rect"), x=0, y=0, width=page.width, height=page.height + _BARS)
         _set(form, windowTitle=page.title)
-        body = self._widget(self._layout(form, False, 0, 0), "QFrame")
-        body.set("name", "page")
-        add_all(
-            _property(body, "minimumSize", "size"), width=page.width * 3 // 4, height=page.height * 3 // 4
-        )
+        scroller = self._widget(self._layout(form, False, 0, 0), "QScrollArea")
+        _set(scroller, widgetResizable=True)
+        _property(scroller, "frameShape", "enum", "QFrame::NoFrame")
+        body = add(scroller, "widget", name="page", **{"class": "QWidget"})
+        add_all(_property(body, "minimumSize", "size"), width=page.width - _SCROLL_BAR, height=page.height)
         _set(body, styleSheet=STYLE)
         self._fill(body, page.body, PADDING)
         custom = add(root, "customwidgets")
@@ -198,15 +191,7 @@ class _Form:
         if reading.long_text:
             _set(widget, wordWrap=True)
             _property(widget, "displayFormat", "enum", "PyDMLabel::String", qt=False)
-        if reading.precision is not None:
-            _set(widget, precisionFromPV=False, precision=reading.precision)
-        if reading.element is None:
-            _set(widget, channel=_channel(reading.pv))
-        else:
-            _set(
-                widget,
-                channel=_calculated(reading.pv, str(reading.element), f"float(value[{reading.element}])"),
-            )
+        _set(widget, channel=_channel(reading.pv))
 
     def _link(self, widget: Element, link: Link) -> None:
         _set(widget, filenames=[f"{link.page}.ui"], openInNewWindow=False, alarmSensitiveBorder=False)
@@ -224,7 +209,7 @@ class _Form:
         low, high = plot.y_range or (-1, 1)
         axis = {"name": "y", "orientation": "left", "minRange": low, "maxRange": high}
         _set(widget, yAxes=[axis | {"autoRange": plot.y_range is None, "logMode": False}])
-        for name, colour in (("backgroundColor", Colour.FIELD), ("axisColor", Colour.FAINT)):
+        for name, colour in (("backgroundColor", Colour.FIELD), ("axisColor", Colour.AXIS)):
             red, green, blue = colour.rgb
             add_all(_property(widget, name, "color", qt=False), red=red, green=green, blue=blue)
         _set(widget, showYGrid=True, maxRedrawRate=_REDRAWS_A_SECOND, curves=list(map(_curve, plot.traces)))

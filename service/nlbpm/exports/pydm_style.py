@@ -4,7 +4,7 @@ from nlbpm.exports.screens.widgets import FONT, Colour
 
 _MINOR, _MAJOR, _INVALID, _DISCONNECTED = (f'[alarmSeverity="{severity}"]' for severity in range(1, 5))
 _WHITE = "background: white; color: black"
-_SHUT, _OPEN = "qproperty-maximumWidth: 0", "qproperty-maximumWidth: 100000"
+_SHUT, _OPEN = "qproperty-maximumSize: 0px 100000px", "qproperty-maximumSize: 100000px 100000px"
 
 _RULES = {
     "#page": f"background: {Colour.PAGE}",

@@ -1,11 +1,11 @@
 """Open screens in PyDM, from the Python that nlbpm runs in, whether or not its environment is activated."""
 
 import os
-import runpy
 import signal
 import subprocess
 import sys
 import sysconfig
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -53,4 +53,4 @@ def prepare_environment() -> None:
 if __name__ == "__main__":
     prepare_environment()
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Qt's loop would swallow a KeyboardInterrupt.
-    runpy.run_module("pydm_launcher.main", run_name="__main__")
+    import_module("pydm_launcher.main").main()

@@ -93,7 +93,7 @@ class OrbitPublisher:
             self._faults, stamp = faults, host_stamp()
             self._outputs.post("ORBIT:INPUT_FAULT", faults, stamp=stamp)
             self._outputs.post_calm(self._fault_pvs, faults, stamp)
-        self._plots.refresh(now)
+        self._plots.refresh(self.published, now)
 
     def _post(self, bpms: Bools | slice) -> None:
         orbit, store, stamp = self._averager.published, self._store, self.stamp

@@ -1,4 +1,4 @@
-"""Whole-ring vectors for screens.
+"""Copies of values, in the forms that screens can show.
 
 A plot cannot see the alarm of one element, so it would draw what `invalid_value` put in the place of an unusable
 position as if it had been measured. These copies have NaN there, and come no faster than an eye can follow.
@@ -11,49 +11,80 @@ import numpy as np
 from nlbpm.arrays import Floats
 from nlbpm.ca.protocol import Severity
 from nlbpm.ioc.outputs import INVALID, NO_ALARM, AlarmPair, Outputs
-from nlbpm.ioc.table import PLOTTED, pv_name
+from nlbpm.ioc.table import GAINS, PLOTTED, SPOTS, pv_name
+from nlbpm.pipeline.positions import Column, Samples
 
 _INTERVAL = 0.2
 
 
 class PlotPublisher:
-    """Works from what is in the store, between frames, so a frame pays nothing for it."""
+    """Works between frames, from what has been published, so a frame pays nothing for it."""
 
     def __init__(self, outputs: Outputs) -> None:
         self._outputs, self._store = outputs, outputs.store
-        served = [name for name in PLOTTED if pv_name(outputs.ring, name) in self._store.index]
-        self._vectors = dict(zip(served, outputs.indices(served).tolist(), strict=True))
-        self._scalars = {name: outputs.each_bpm([name.partition(":")[2]]).ravel() for name in served}
-        self._references = outputs.indices(["ORBIT:REF:X", "ORBIT:REF:Y"]).tolist()
-        self._seen: dict[str, int] = {}
+        self._spots = outputs.each_bpm(f"{spec.name}:PLOT" for spec in SPOTS)
+        self._gains = outputs.each_bpm(["GAINS"]).ravel().tolist()
+        self._each_gain = outputs.each_bpm(spec.name for spec in GAINS)
+        advances = ["ADVANCE"] * bool(outputs.ring.optics)
+        advances += ["ADVANCE_DIFF"] * bool(advances and outputs.ring.model)
+        self._advances = {
+            f"OPTICS:{name}_{plane}": outputs.each_bpm([f"{name}_{plane}"]).ravel()
+            for name in advances
+            for plane in "XY"
+        }
+        self._seen: dict[int, int] = {}
         self._posted_at = -math.inf
 
-    def refresh(self, now: float) -> None:
+    def refresh(self, orbit: Samples, now: float) -> None:
         if now - self._posted_at < _INTERVAL:
             return
         self._posted_at = now
-        fresh: dict[str, Floats] = {}
-        for name, vector in self._vectors.items():
-            posts = int(self._store.cells["posts"][vector])
-            if posts != self._seen.get(name, 0):
-                self._seen[name] = posts
-                invalid = self._store.cells["severity"][self._scalars[name]] == Severity.INVALID
-                fresh[name] = np.where(invalid, np.nan, self._store.arrays[vector])
-                self._post(name, fresh[name], name)
-        self._derive(fresh)
+        if self._has_news(self._index("ORBIT:X")):
+            self._post_orbit(orbit)
+        for plane in "XY" if self._advances else ():
+            if self._has_news(self._index(f"OPTICS:ADVANCE_{plane}")):
+                self._post_advances(plane)
+        if self._has_news(self._gains[0]):
+            gains = np.array([self._store.arrays[pv] for pv in self._gains])
+            self._outputs.post_calm(self._each_gain, gains, self._stamp(self._gains[0]))
 
-    def _derive(self, fresh: dict[str, Floats]) -> None:
-        for plane, reference in zip("XY", self._references, strict=True):
-            if (orbit := fresh.get(source := f"ORBIT:{plane}")) is not None:
-                self._post(f"ORBIT:DIFF:{plane}", orbit - self._store.arrays[reference], source)
-            if (excess := fresh.get(source := f"OPTICS:ADVANCE_DIFF_{plane}")) is not None:
-                model = (fresh[f"OPTICS:ADVANCE_{plane}"] - excess) % (2 * np.pi)
-                self._post(f"OPTICS:MODEL_ADVANCE_{plane}", model, source)
-        if (orbit := fresh.get("ORBIT:X")) is not None:
-            self._post("ORBIT:UNUSABLE", np.where(np.isnan(orbit), 0.0, np.nan), "ORBIT:X", NO_ALARM)
+    def _index(self, suffix: str) -> int:
+        return self._store.index[pv_name(self._outputs.ring, suffix)]
 
-    def _post(self, name: str, values: Floats, source: str, alarm: AlarmPair | None = None) -> None:
-        cell = self._store.cells[self._vectors[source]]
-        if alarm is None:
-            alarm = INVALID if np.isnan(values).all() else (int(cell["status"]), int(cell["severity"]))
+    def _stamp(self, pv: int) -> int:
+        return int(self._store.cells["stamp"][pv])
+
+    def _has_news(self, pv: int) -> bool:
+        old, self._seen[pv] = self._seen.get(pv, 0), int(self._store.cells["posts"][pv])
+        return old != self._seen[pv]
+
+    def _post_orbit(self, orbit: Samples) -> None:
+        for name in PLOTTED:
+            self._post(f"ORBIT:{name}", orbit[Column[name]])
+        for plane in "XY":
+            reference = self._store.arrays[self._index(f"ORBIT:REF:{plane}")]
+            self._post(f"ORBIT:DIFF:{plane}", orbit[Column[plane]] - reference)
+        usable, stamp = orbit.usable, self._stamp(self._index("ORBIT:X"))
+        self._outputs.post("ORBIT:UNUSABLE:PLOT", np.where(usable, np.nan, 0.0), NO_ALARM, stamp)
+        # PyDM draws only arrays beside the wall, and takes one of a single element for a scalar.
+        spots = orbit.table[[Column[spec.name] for spec in SPOTS]].T
+        for bpms, alarm in ((usable, NO_ALARM), (~usable, INVALID)):
+            pairs = list(spots[bpms].reshape(-1, 1).repeat(2, axis=1))
+            self._store.post_arrays(self._spots[bpms].ravel(), pairs, *alarm, stamp)
+
+    def _post_advances(self, plane: str) -> None:
+        def copy(name: str) -> Floats:
+            invalid = self._store.cells["severity"][self._advances[name]] == Severity.INVALID
+            values = np.where(invalid, np.nan, self._store.arrays[self._index(name)])
+            self._post(name, values)
+            return values
+
+        advance = copy(f"OPTICS:ADVANCE_{plane}")
+        if (name := f"OPTICS:ADVANCE_DIFF_{plane}") in self._advances:
+            # Like the measurement, it spans the BPMs that are left out.
+            self._post(f"OPTICS:MODEL_ADVANCE_{plane}", (advance - copy(name)) % (2 * np.pi), like=name)
+
+    def _post(self, name: str, values: Floats, like: str | None = None) -> None:
+        cell = self._store.cells[self._index(like or name)]
+        alarm: AlarmPair = INVALID if np.isnan(values).all() else (int(cell["status"]), int(cell["severity"]))
         self._outputs.post(f"{name}:PLOT", values, alarm, int(cell["stamp"]))

@@ -16,7 +16,7 @@ MODES = ("linear", "nonlinear")
 MESSAGE_LENGTH = 1024
 OUTLINE_POINTS = 256
 Needs = Literal["always", "turns", "optics", "model"]
-Size = Literal["scalar", "bpms", "two_bpms", "turns", "buttons", "outline", "text"]
+Size = Literal["scalar", "bpms", "two_bpms", "turns", "buttons", "outline", "text", "twice"]
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,13 @@ BUTTONS = tuple(
     _number(f"S{number}", f"Corrected signal of button {label}", "counts", 1)
     for number, label in enumerate(PAPER_LABELS, 1)
 )
+GAINS = tuple(
+    _number(f"GAIN{number}", f"Gain in force of button {label}")
+    for number, label in enumerate(PAPER_LABELS, 1)
+)
+# What has a copy for plots: of the whole ring, and of each BPM.
+PLOTTED = ("X", "Y", "Q", "RESIDUAL")
+SPOTS = POSITIONS[7:]
 
 
 def optics_specs(plane: int) -> dict[str, tuple[PvSpec, Needs]]:
@@ -141,6 +148,7 @@ def _bpm_rows() -> list[Row]:
             archive=True,
         ),
         Row(section, _number("NAME:GAINS", "Gains in force, in the paper's order"), "buttons", archive=True),
+        *(Row(section, _named(EACH_BPM, spec)) for spec in GAINS),
         Row(section, _number("NAME:OUTLINE:X", "Chamber wall, x", "mm", 2), "outline"),
         Row(section, _number("NAME:OUTLINE:Y", "Chamber wall, y", "mm", 2), "outline"),
     ]
@@ -247,20 +255,15 @@ def _optics_rows() -> list[Row]:
     return rows
 
 
-# Vectors that have a copy for screens. Each has a scalar of the same name at every BPM.
-PLOTTED = (
-    *(f"ORBIT:{name}" for name in ("X", "Y", "Q", "RESIDUAL")),
-    *(f"OPTICS:{name}_{plane}" for name in ("ADVANCE", "ADVANCE_DIFF") for plane in "XY"),
-)
-
-
 def _plot_rows() -> list[Row]:
-    copied = (*PLOTTED, "ORBIT:DIFF:X", "ORBIT:DIFF:Y")
+    copied = [f"ORBIT:{name}" for name in (*PLOTTED, "DIFF:X", "DIFF:Y")]
+    copied += [f"OPTICS:{name}_{plane}" for name in ("ADVANCE", "ADVANCE_DIFF") for plane in "XY"]
     rows = [row for row in (*_ring_rows(), *_optics_rows()) if row.spec.name in copied]
-    rows.append(Row("", _number("ORBIT:UNUSABLE", "0 at each unusable BPM, else NaN"), "bpms"))
     for plane in "XY":
         spec = _number(f"OPTICS:MODEL_ADVANCE_{plane}", f"The model's advance in {plane.lower()}", "rad")
         rows.append(Row("", spec, "bpms", "model"))
+    rows.append(Row("", _number("ORBIT:UNUSABLE", "0 at each unusable BPM, else NaN"), "bpms"))
+    rows += [Row("", _named(EACH_BPM, spec), "twice") for spec in SPOTS]
     return [
         replace(row, section="For plots", spec=replace(row.spec, name=f"{row.spec.name}:PLOT"))
         for row in rows
@@ -334,6 +337,7 @@ def served_pvs(ring: Ring) -> list[Pv]:
         "two_bpms": 2 * count,
         "turns": MOST_TURNS,
         "buttons": 4,
+        "twice": 2,
         "outline": OUTLINE_POINTS,
         "text": MESSAGE_LENGTH,
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlbpm.config.button_order import PAPER_LABELS, ButtonOrder
 from nlbpm.config.ring import Bpm
-from nlbpm.exports.screens.parts import BUTTON, LINE, Pvs, chart, heading, home, panel
+from nlbpm.exports.screens.parts import LINE, Pvs, chart, ending_level, heading, home, panel, text_width
 from nlbpm.exports.screens.widgets import (
     ANY_BPM,
     PADDING,
@@ -15,8 +15,8 @@ from nlbpm.exports.screens.widgets import (
     Label,
     Page,
     Plot,
+    Reading,
     Trace,
-    Widget,
     column,
     fixed_length,
     row,
@@ -26,7 +26,8 @@ from nlbpm.ioc.statics import wall_in_ring_frame
 _WIDTH = 1200
 _CHAMBER_WIDTH, _CHAMBER_HEIGHT = 560, 400
 _ASPECT = (_CHAMBER_WIDTH - 56) / (_CHAMBER_HEIGHT - 60)  # of what the heading and the axes leave
-_TURNS_HEIGHT = 300
+_TURNS_HEIGHT = 240
+_FIELD = 170
 _OPTICS = {
     "Phase": "PHASE",
     "Phase error": "PHASE_ERR",
@@ -55,10 +56,9 @@ def reach_of(bpm: Bpm) -> int:
 def bpm_page(pvs: Pvs, name: str, kind: Kind) -> Page:
     chamber = replace(_chamber(pvs, kind), size=_CHAMBER_HEIGHT)
     optics = [_optics(pvs, kind.planes)] if kind.planes else []
-    left = column(chamber, *optics, Label(), size=_CHAMBER_WIDTH)
-    right = column(_status(pvs), _position(pvs), _buttons(pvs, kind.order), Label())
-    height = max(fixed_length(left), fixed_length(right)) - 6
-    left, right = (_ending_level(each) for each in (left, right))
+    sides = (chamber, _position(pvs)), (_status(pvs), _buttons(pvs, kind.order), *optics)
+    height = max(fixed_length(column(*panels)) for panels in sides) + 4
+    left, right = ending_level(*sides[0], size=_CHAMBER_WIDTH), ending_level(*sides[1])
     title = f"BPM {ANY_BPM}"
     body = column(
         pvs.header(title, home()), row(left, right, size=height), _turns(pvs) if kind.turns else Label()
@@ -66,26 +66,17 @@ def bpm_page(pvs: Pvs, name: str, kind: Kind) -> Page:
     return Page(name, title, _WIDTH, fixed_length(body) + 2 * PADDING + _TURNS_HEIGHT * kind.turns, body)
 
 
-def _ending_level(side: Box) -> Box:
-    """The last panel takes in the spare room below it."""
-    *others, last, spare = side.children
-    assert isinstance(last, Box)
-    if any(child.size == 0 for child in last.children):
-        return side
-    return replace(side, children=(*others, replace(last, children=(*last.children, spare), size=0)))
-
-
 def _chamber(pvs: Pvs, kind: Kind) -> Box:
-    def pair(stem: str) -> tuple[str, str]:
-        return pvs.name(f"NAME:{stem}X"), pvs.name(f"NAME:{stem}Y")
+    def pair(form: str) -> tuple[str, str]:
+        return pvs.name(form.format("X")), pvs.name(form.format("Y"))
 
     traces = (
-        Trace(*pair("OUTLINE:"), Colour.OTHER),
-        Trace(*pair("LINEAR_"), Colour.Y, False, "diamond", 13, scalar=True),
-        Trace(*pair("NONLINEAR_"), Colour.X, False, "circle", 11, scalar=True),
+        Trace(*pair("NAME:OUTLINE:{}"), Colour.OTHER),
+        Trace(*pair("NAME:LINEAR_{}:PLOT"), Colour.Y, False, "diamond", 15),
+        Trace(*pair("NAME:NONLINEAR_{}:PLOT"), Colour.X, False, "circle", 11),
     )
     wide = round(kind.reach * _ASPECT, 1)
-    plot = Plot(traces, pvs.name("NAME:X"), "No usable position", (-wide, wide), (-kind.reach, kind.reach))
+    plot = Plot(traces, traces[-1].y, "No usable position", (-wide, wide), (-kind.reach, kind.reach))
     return chart("Beam in the chamber (mm)", plot, ("◇ linear", Colour.Y), ("○ nonlinear", Colour.X))
 
 
@@ -98,14 +89,21 @@ def _status(pvs: Pvs) -> Box:
     )
     return panel(
         "Status",
-        row(
-            pvs.line("Position", "NAME:STATUS", width=170),
-            pvs.line("Input fault", "NAME:INPUT_FAULT", width=170),
-            size=LINE,
-            gap=16,
-        ),
-        row(pvs.line("In use", "NAME:ENABLE", width=170), row(*switch, gap=4), size=BUTTON, gap=16),
+        _halves(_line(pvs, "Position", "STATUS"), _line(pvs, "Input fault", "INPUT_FAULT")),
+        _halves(_line(pvs, "In use", "ENABLE"), row(*switch, gap=4)),
     )
+
+
+def _line(pvs: Pvs, label: str, key: str) -> Box:
+    return pvs.line(label, f"NAME:{key}", width=_FIELD)
+
+
+def _captioned(pvs: Pvs, label: str, key: str, width: int = 0) -> tuple[Label, Reading]:
+    return Label(label, align="right", size=text_width(label) + 8), pvs.reading(key, width)
+
+
+def _halves(left: Box, right: Box, height: int = LINE) -> Box:
+    return row(replace(left, size=0), replace(right, size=0), size=height, gap=16)
 
 
 def _columns(*titles: str, width: int) -> Box:
@@ -114,40 +112,32 @@ def _columns(*titles: str, width: int) -> Box:
 
 def _position(pvs: Pvs) -> Box:
     forms = ("{}", "{}_ERR", "LINEAR_{}", "NONLINEAR_{}")
-    quality = (("q", "NAME:Q", 150), ("χ²", "NAME:CHI2", 110), ("Residual", "NAME:RESIDUAL", 110))
+    quality = (("q", "NAME:Q"), ("χ²", "NAME:CHI2"), ("Residual", "NAME:RESIDUAL"))
     return panel(
         "Position",
-        _columns("published", "its error", "linear", "nonlinear", width=134),
+        _columns("published", "its error", "linear", "nonlinear", width=124),
         *(
-            pvs.line(plane.lower(), *(f"NAME:{form.format(plane)}" for form in forms), width=134)
+            pvs.line(plane.lower(), *(f"NAME:{form.format(plane)}" for form in forms), width=124)
             for plane in "XY"
         ),
-        row(
-            *(
-                part
-                for label, key, width in quality
-                for part in (Label(label, align="right"), pvs.reading(key, width))
-            ),
-            size=LINE,
-        ),
+        row(*(part for label, key in quality for part in _captioned(pvs, label, key)), size=LINE, gap=4),
     )
 
 
 def _buttons(pvs: Pvs, order: ButtonOrder) -> Box:
     """Each button is where it is in the chamber's plot."""
 
-    def button(index: int) -> Widget:
+    def button(index: int) -> Box:
         corner, place = PAPER_LABELS[index], order.site_index[index]
-        gain = replace(pvs.reading("NAME:GAINS", 170), element=index, precision=4, units=False)
         question = (
             f"Leave button {corner} out, and fit with the other three? The position will step.\n{ANY_BPM}"
         )
-        mask = replace(pvs.put("Mask", "NAME:MASK", corner, question), size=170)
+        mask = replace(pvs.put("Mask", "NAME:MASK", corner, question), size=_FIELD)
         site_name = "ABCD"[place] if str(order) == "ABCD" else f"input {place + 1}"
         return column(
             row(Label(f"{corner} ({site_name})", Colour.TEXT), mask, size=LINE, gap=4),
-            pvs.line("Signal", f"NAME:S{index + 1}", width=170),
-            row(Label("Gain"), gain, size=LINE, gap=4),
+            _line(pvs, "Signal", f"S{index + 1}"),
+            _line(pvs, "Gain", f"GAIN{index + 1}"),
             gap=4,
         )
 
@@ -156,8 +146,8 @@ def _buttons(pvs: Pvs, order: ButtonOrder) -> Box:
     )
     return panel(
         "Buttons: corrected signals, and the gains in force",
-        *(row(button(left), button(left + 1), size=3 * LINE + 18, gap=16) for left in (2, 0)),
-        row(pvs.line("Masked", "NAME:MASK", width=170), row(unmask), size=BUTTON, gap=16),
+        *(_halves(button(left), button(left + 1), 3 * LINE + 20) for left in (2, 0)),
+        _halves(_line(pvs, "Masked", "MASK"), row(unmask)),
     )
 
 
@@ -179,11 +169,7 @@ def _turns(pvs: Pvs) -> Box:
     return column(
         row(
             Label("Turn by turn", Colour.TEXT, bold=True),
-            *(
-                part
-                for label, key in record
-                for part in (Label(label, align="right", size=100), pvs.reading(f"NAME:TBT:{key}", 160))
-            ),
+            *(part for label, key in record for part in _captioned(pvs, label, f"NAME:TBT:{key}", 160)),
             size=LINE,
         ),
         row(

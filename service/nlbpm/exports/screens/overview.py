@@ -10,6 +10,7 @@ from nlbpm.exports.screens.parts import (
     OVERVIEW,
     Pvs,
     chart,
+    ending_level,
     panel,
     text_width,
 )
@@ -38,13 +39,10 @@ _PLANES = {"X": Colour.X, "Y": Colour.Y}
 
 def overview_page(pvs: Pvs, bpm_pages: Mapping[str, str], lists: Sequence[Link]) -> Page:
     title = f"{pvs.ring.prefix.rstrip(':')} orbit".strip()
-    header, tiles, side = (
-        pvs.header(title, Link("Health", HEALTH, size=100)),
-        _tiles(pvs, bpm_pages, lists),
-        _side_panels(pvs),
-    )
-    middle = max(sum(each.size + 6 for each in side), 600)
-    body = column(header, row(column(*side, Label(), size=250), _charts(pvs)), tiles)
+    header = pvs.header(title, Link("Health", HEALTH, size=100))
+    tiles, side = _tiles(pvs, bpm_pages, lists), _side_panels(pvs)
+    middle = max(sum(each.size + 6 for each in side), 660)
+    body = column(header, row(ending_level(*side, size=250), _charts(pvs)), tiles)
     return Page(OVERVIEW, title, _WIDTH, header.size + middle + tiles.size + 2 * (6 + PADDING), body)
 
 
@@ -83,6 +81,7 @@ def _side_panels(pvs: Pvs) -> list[Box]:
             pvs.line("Gains file", "GAINS_FAULT"),
             pvs.line("State file", "STATE_FAULT"),
             pvs.line("Uptime", "UPTIME"),
+            pvs.line("CPU", "IOC_CPU_LOAD"),
         ),
     ]
 
@@ -102,7 +101,7 @@ def _charts(pvs: Pvs) -> Box:
     def plot(notice: str, *traces: Trace) -> Plot:
         return Plot(traces, traces[0].y, notice, span)
 
-    crosses = Trace(pvs.name("S"), pvs.name("ORBIT:UNUSABLE:PLOT"), Colour.UNUSABLE, False, "cross", 11)
+    crosses = Trace(pvs.name("S"), pvs.name("ORBIT:UNUSABLE:PLOT"), Colour.UNUSABLE, False, "cross", 13)
     unusable, blind = ("× unusable", Colour.UNUSABLE), "No usable BPM"
     rows = [
         row(
@@ -116,7 +115,6 @@ def _charts(pvs: Pvs) -> Box:
                 f"{plane.lower()} − reference (mm)",
                 plot("No reference, or no usable BPM", trace(f"ORBIT:DIFF:{plane}", colour), crosses),
             ),
-            share=5,
         )
         for plane, colour in _PLANES.items()
     ]
@@ -124,7 +122,6 @@ def _charts(pvs: Pvs) -> Box:
         row(
             chart("q, the fit's scale factor (counts)", plot(blind, trace("ORBIT:Q", Colour.OTHER), crosses)),
             chart("Residual of the fit", plot(blind, trace("ORBIT:RESIDUAL", Colour.OTHER), crosses)),
-            share=4,
         )
     )
     advances = []
@@ -140,7 +137,7 @@ def _charts(pvs: Pvs) -> Box:
         else:
             alone = plot(quiet, trace(f"OPTICS:ADVANCE_{plane}", colour))
             advances.append(chart(f"Phase advance in {own} (rad)", alone))
-    return column(*rows, *([row(*advances, share=5)] if advances else []))
+    return column(*rows, *([row(*advances)] if advances else []))
 
 
 def _measured_planes(pvs: Pvs) -> list[str]:

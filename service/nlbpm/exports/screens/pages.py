@@ -3,12 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from nlbpm.config.ring import Ring
 from nlbpm.exports.screens.bpm import Kind, bpm_page, reach_of
 from nlbpm.exports.screens.overview import overview_page
-from nlbpm.exports.screens.parts import HEALTH, LINE, Pvs, home, panel, text_width
+from nlbpm.exports.screens.parts import HEALTH, LINE, Pvs, ending_level, home, panel, text_width
 from nlbpm.exports.screens.widgets import PADDING, Box, Label, Link, Page, column, fixed_length, row
 
 _LISTED = 100  # BPMs on one list
@@ -62,8 +61,7 @@ def _page(pvs: Pvs, name: str, title: str, width: int, *parts: Box) -> Page:
 
 
 def _side_by_side(panels: Sequence[Box]) -> Box:
-    level = (replace(each, children=(*each.children, Label()), size=0) for each in panels)
-    return row(*level, size=max(each.size for each in panels) + 4)
+    return row(*map(ending_level, panels), size=max(each.size for each in panels) + 4)
 
 
 def _list_page(pvs: Pvs, name: str, title: str, bpms: Sequence[str], bpm_pages: Mapping[str, str]) -> Page:
@@ -95,5 +93,5 @@ def _health_page(pvs: Pvs) -> Page:
         for key, each in pvs.rows.items()
         if each.size == "text"
     )
-    halves = _side_by_side([panel("Frames and process", *lines[:half]), panel("Host", *lines[half:])])
+    halves = _side_by_side([panel("Frames, process and host", *lines[:half]), panel("", *lines[half:])])
     return _page(pvs, HEALTH, "IOC health", 1140, halves, panel("Files", *messages))

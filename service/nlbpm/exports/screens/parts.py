@@ -70,7 +70,7 @@ class Pvs:
         return row(
             Label(title, Colour.TEXT, bold=True, font=19),
             Label("Mode", align="right", size=44),
-            self.reading("ORBIT:MODE", 96, "center"),
+            self.reading("ORBIT:MODE", 104, "center"),
             Label("IOC time", align="right", size=70),
             self.reading("TOD", 170, "center"),
             *links,
@@ -92,6 +92,12 @@ def panel(title: str, *lines: Widget, legend: Sequence[tuple[str, Colour]] = (),
     """As high as its lines."""
     box = column(heading(title, *legend), *lines, gap=gap, panel=True)
     return replace(box, size=fixed_length(box))
+
+
+def ending_level(*panels: Box, size: int = 0) -> Box:
+    """A column whose last panel takes in the spare room below it."""
+    *others, last = panels
+    return column(*others, replace(last, children=(*last.children, Label()), size=0), size=size)
 
 
 def chart(title: str, plot: Plot, *legend: tuple[str, Colour], share: int = 1) -> Box:

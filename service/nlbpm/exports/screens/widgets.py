@@ -16,6 +16,7 @@ class Colour(StrEnum):
     PANEL = "#20262e"
     FIELD = "#12161b"
     BUTTON = "#3a4554"
+    AXIS = "#56616f"
     TEXT = "#e6eaef"
     FAINT = "#9aa5b3"
     X = "#5ab4ff"
@@ -67,8 +68,6 @@ class Reading(Widget):
     align: Align = "right"
     units: bool = True
     long_text: bool = False
-    element: int | None = None  # of an array
-    precision: int | None = None  # if not the PV's own
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,6 @@ class Trace:
     line: bool = True
     marker: Literal["circle", "cross", "diamond"] | None = None
     marker_size: int = 4
-    scalar: bool = False
 
 
 @dataclass(frozen=True)
