@@ -1,14 +1,16 @@
 """What goes into and comes out of the optics measurement. docs/physics.md defines every quantity."""
 
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nlbpm.arrays import Bools, Floats
 from nlbpm.errors import InputError
 
 Method = Literal["buttons", "positions"]
+Reals = NDArray[np.floating[Any]]  # single precision is enough
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +37,10 @@ class ModelOptics:
 class TurnRecord:
     """One BPM's acquisition."""
 
-    signals: Floats  # (turns, 4), corrected, in the paper's order
-    x: Floats  # (turns,), the nonlinear fit in the BPM's own frame; NaN on unusable turns
-    y: Floats
-    q: Floats
+    signals: Reals  # (turns, 4), corrected, in the paper's order
+    x: Reals  # (turns,), the nonlinear fit in the BPM's own frame; NaN on unusable turns
+    y: Reals
+    q: Reals
     masked: int | None = None  # index, from 0, of a button to leave out
 
 

@@ -63,7 +63,7 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     stops = starts + lengths
     series = np.zeros((len(records), BUTTONS.stop, stops[present].max(initial=0)), np.float32)
     masked = np.full(len(records), -1, dtype=np.int64)
-    for bpm in present:
+    for bpm in present.tolist():
         record, length = records[bpm], lengths[bpm]
         assert record is not None
         place = series[bpm, :, starts[bpm] : stops[bpm]]

@@ -5,7 +5,7 @@ import signal
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from nlbpm.cli.table_options import positive
 from nlbpm.errors import InputError
@@ -105,7 +105,7 @@ def _capture(ring: "Ring", args: argparse.Namespace) -> "tuple[Captured | None, 
     from nlbpm.commissioning.record_capture import Recorder, Request
     from nlbpm.supervision import run_until_stopped
 
-    inputs = args.inputs or ("turns" if ring.turns_timing else "signals")
+    inputs: Literal["signals", "turns"] = args.inputs or ("turns" if ring.turns_timing else "signals")
     if args.sdds and inputs != "turns":
         raise InputError(_NO_TURNS)
     count = args.count or (None if args.seconds else _USUAL_COUNT[inputs])

@@ -65,7 +65,7 @@ class Recording:
 
     def signals(self) -> dict[str, Floats]:
         """The raw (n, 4) samples that came from each BPM, with NaN for a masked or INVALID button."""
-        came = ~np.isnan(self.raw).all(axis=2)
+        came = ~np.asarray(np.isnan(self.raw).all(axis=2))
         names = self.names.tolist()
         return {name: self.raw[came[:, bpm], bpm] for bpm, name in enumerate(names) if came[:, bpm].any()}
 

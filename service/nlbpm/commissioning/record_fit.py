@@ -10,8 +10,9 @@ from nlbpm.config.ring import Ring
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import RingLocator
-from nlbpm.pipeline.records import SERVED_COLUMNS, Acquisition, fit_turns
+from nlbpm.pipeline.records import Acquisition, fit_turns
 from nlbpm.pipeline.status import LAST_USABLE, Status
+from nlbpm.pipeline.turn_fit import SERVED_COLUMNS
 
 
 def fit_captured(ring: Ring, ring_text: str, captured: Captured) -> Recording:
@@ -84,7 +85,6 @@ def _fit_acquisition(
             if waveform is not None:
                 with np.errstate(invalid="ignore"):  # a signalling NaN
                     out.raw[span][: len(waveform), bpm, button] = waveform
-        for column, values in zip(
-            (out.x, out.y, out.q, out.chi2, out.status), (*served, status), strict=True
-        ):
+        for column, values in zip((out.x, out.y, out.q, out.chi2), served, strict=True):
             column[span][: len(status), bpm] = values
+        out.status[span][: len(status), bpm] = status

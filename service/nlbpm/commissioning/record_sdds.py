@@ -43,7 +43,7 @@ def usable_turns(recording: Recording, capture: int) -> UsableTurns | None:
     aligned = np.full((2, len(offsets), length + int(offsets.max()) - earliest), np.nan)
     for bpm, start in enumerate((offsets - earliest).tolist()):
         aligned[:, bpm, start : start + length] = own[:, bpm]
-    usable = np.isfinite(aligned).all(axis=0)
+    usable = np.isfinite(aligned[0] + aligned[1])
     common = 2 * usable.sum(axis=0) > usable.any(axis=1).sum()
     # The few turns that an offset takes off a record's ends are not worth its BPM.
     common[: int(offsets.max()) - earliest] = common[length:] = False

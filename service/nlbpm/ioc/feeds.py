@@ -17,7 +17,7 @@ from nlbpm.config.ring_file import MOST_TURNS
 from nlbpm.config.timing import Timing
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame, make_assembler
-from nlbpm.pipeline.records import Acquisition, WaveformShelf
+from nlbpm.pipeline.records import Acquisition, WaveformShelf, acquisition_timing
 
 _LONGEST_TICK = 0.05
 
@@ -117,16 +117,16 @@ class TurnsFeed(Feed):
     def __init__(
         self, ring: Ring, settings: ClientSettings, on_acquisition: Callable[[Acquisition], None]
     ) -> None:
-        assert ring.turns_timing is not None
         names = [name for bpm in ring.bpms for name in bpm.turns or ("",) * 4]
-        super().__init__(names, 4, ring.turns_timing, ArraySink(self._add, MOST_TURNS), settings)
+        super().__init__(names, 4, acquisition_timing(ring), ArraySink(self._add, MOST_TURNS), settings)
         self._on_acquisition = on_acquisition
-        self._shelf = WaveformShelf(len(names))
+        self._shelf = WaveformShelf(ring)
         self._update: Records = np.zeros(1, UPDATE)
 
     def _add(self, index: int, update: ArrayUpdate) -> None:
-        self._update[0] = (index, self._shelf.put(index, update.values), update.stamp, update.severity)
-        self._deliver(self.assembler.add(self._update, 1, time.monotonic()))
+        now = time.monotonic()
+        self._update[0] = (index, self._shelf.put(index, update.values, now), update.stamp, update.severity)
+        self._deliver(self.assembler.add(self._update, 1, now))
 
     def _deliver(self, frames: list[Frame]) -> None:
         for frame in frames:

@@ -24,7 +24,7 @@ class OpticsPublisher:
         self._outputs, self._fields, self._plane = outputs, list(specs), "XY"[plane]
         self._scalars = outputs.each_bpm(spec.name for spec in specs.values()).T.reshape(-1, 1).copy()
         self._vectors = outputs.indices(f"OPTICS:{spec.name}" for spec in specs.values())
-        self._fill = Filler(ring.file.invalid_value)
+        self._fill, self._fill_tune = Filler(ring.file.invalid_value), Filler(ring.file.invalid_value)
         self.post(
             PlaneOptics.invalid(len(ring.bpms)), np.full(len(ring.bpms), Status.DISCONNECTED, np.int64), 0
         )
@@ -46,7 +46,7 @@ class OpticsPublisher:
             )
         self._outputs.post(f"OPTICS:VALID_{self._plane}", valid, stamp=stamp)
         measured = valid.any() and np.isfinite(optics.tune)
-        tune = optics.tune if measured else np.nan
+        tune = self._fill_tune(np.array([optics.tune if measured else np.nan]))[0]
         self._outputs.post(f"OPTICS:TUNE_{self._plane}", tune, NO_ALARM if measured else INVALID, stamp)
         for listener in self.on_post:
             listener()

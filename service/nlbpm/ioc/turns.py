@@ -21,9 +21,10 @@ from nlbpm.ioc.shakers import Shakers
 from nlbpm.ioc.worker import Worker
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import Samples
-from nlbpm.pipeline.records import SERVED_COLUMNS, Acquisition, FittedTurns, fit_turns
+from nlbpm.pipeline.records import Acquisition, FittedTurns, fill_unusable, fit_turns
 from nlbpm.pipeline.status import RecordFault, Status
 from nlbpm.pipeline.timeline import Stamper
+from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, fit_waveforms
 
 _MOST_WAITING = 2
 Result = tuple[FittedTurns, Sequence[PlaneOptics]]
@@ -52,11 +53,12 @@ class TurnsService:
         self._waveforms = outputs.each_bpm(f"TBT:{column.name}" for column in SERVED_COLUMNS)
         self._flags = outputs.each_bpm(["TBT:STATUS", "TBT:FAULT", "TBT:USABLE"])
         self.status = np.full(len(outputs.ring.bpms), Status.DISCONNECTED, np.int64)
-        self._unusable = np.full(
-            (len(SERVED_COLUMNS), 1), np.nan
-        )  # never empty, which some displays cannot draw
+        self._policy = outputs.ring.file.invalid_value
+        self._longest = 1  # An unusable record is never empty, which some displays cannot draw.
+        self._held: dict[int, Floats] = {}
         self._post_absent(np.arange(len(self.status)), 0)
         outputs.post("RECORDS", 0)
+        fit_waveforms(outputs.ring, 0, [np.ones(1)] * 4, 1, conditions)  # Compile.
 
     @property
     def dropped(self) -> int:
@@ -84,10 +86,8 @@ class TurnsService:
             self._dropped += 1
         if self._waiting and not self._busy:
             self._busy = True
-            acquisition, tunes = (
-                self._waiting.popleft(),
-                self._optics[1].tunes if self._optics else (None, None),
-            )
+            acquisition = self._waiting.popleft()
+            tunes = self._optics[1].tunes if self._optics else (None, None)
             job = self.worker.submit(partial(self._process, acquisition, self._conditions, tunes))
             job.add_done_callback(partial(self._finish, acquisition, self._conditions))
 
@@ -95,9 +95,10 @@ class TurnsService:
         self, acquisition: Acquisition, conditions: Conditions, tunes: tuple[float | None, float | None]
     ) -> Result:
         fitted = fit_turns(self._outputs.ring, acquisition, conditions)
-        return fitted, self._optics[0].from_turns(
-            fitted.records, conditions.linear, tunes
-        ) if self._optics else ()
+        for served, status in zip(fitted.served, fitted.turn_status, strict=True):
+            fill_unusable(served, status, self._policy)
+        planes = self._optics[0].from_turns(fitted.records, conditions.linear, tunes) if self._optics else ()
+        return fitted, planes
 
     def _finish(
         self, acquisition: Acquisition, conditions: Conditions, job: "asyncio.Future[Result]"
@@ -114,15 +115,22 @@ class TurnsService:
         self._published_at = now = time.monotonic()
         stamp = self._stamper.for_frame(acquisition.stamp, now, host_stamp())
         self.status = fitted.status.copy()
-        longest = max(max(served.shape[1] for served in fitted.served), 1)
-        self._unusable = np.broadcast_to(np.nan, (len(SERVED_COLUMNS), longest))
-        served = [each if each.size else self._unusable for each in fitted.served]
+        self._longest = max(map(len, fitted.turn_status)) or self._longest
+        usable = (fitted.usable_turns > 0).tolist()
+        if self._policy == "hold":
+            self._held.update((bpm, each) for bpm, each in enumerate(fitted.served) if usable[bpm])
+        served = [each if usable[bpm] else self._stand_in(bpm) for bpm, each in enumerate(fitted.served)]
         self._post(np.arange(len(served)), served, fitted.fault, fitted.usable_turns, stamp)
         for publisher, plane in zip(self._publishers, planes, strict=True):
             publisher.post(plane, fitted.status, stamp)
         self._processed += 1
         self._outputs.post("RECORDS", self._processed, stamp=stamp)
         self.on_means(fitted.means, acquisition.stamp, acquisition.opened_at)
+
+    def _stand_in(self, bpm: int) -> Floats:
+        """What is served for a record with no usable turn."""
+        blank = np.nan if self._policy == "nan" else 0.0
+        return self._held.get(bpm, np.broadcast_to(blank, (len(SERVED_COLUMNS), self._longest)))
 
     def _post(self, bpms: Ints, served: list[Floats], fault: Ints, usable: Ints, stamp: int) -> None:
         store, status = self._outputs.store, self.status[bpms]
@@ -137,7 +145,7 @@ class TurnsService:
 
     def _post_absent(self, bpms: Ints, stamp: int) -> None:
         fault = np.where(self.status[bpms] == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE)
-        self._post(bpms, [self._unusable] * len(bpms), fault, np.zeros(len(bpms), np.int64), stamp)
+        self._post(bpms, [*map(self._stand_in, bpms.tolist())], fault, np.zeros(len(bpms), np.int64), stamp)
 
     def check(self, now: float) -> None:
         """Take back the records of BPMs that are down, and all of them when none has come for too long."""

@@ -1,21 +1,19 @@
-"""Turn-by-turn acquisitions: gathering their waveforms, fitting every turn, and each record's mean position."""
+"""Turn-by-turn acquisitions: gathering their waveforms, judging each record, and its mean position."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nlbpm.arrays import Floats, Ints
+from nlbpm.arrays import Bytes, Floats, Ints
 from nlbpm.beam.optics_values import TurnRecord
 from nlbpm.config.ring import Ring
+from nlbpm.config.timing import Timing
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Assembler, Frame
-from nlbpm.pipeline.positions import NO_MASK, Column, Samples, locate
+from nlbpm.pipeline.positions import Column, Samples
 from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
+from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, Waveform, fit_waveforms
 
-Waveform = NDArray[Any]
-SERVED_COLUMNS = (Column.X, Column.Y, Column.Q, Column.CHI2)
 _ACQUISITIONS_HELD = 8
 
 
@@ -30,44 +28,61 @@ class Acquisition:
     def longest(self) -> int:
         return max((len(each) for four in self.waveforms for each in four if each is not None), default=0)
 
-    def raw(self, bpm: int) -> Floats:
-        """(turns, 4), as long as the shortest waveform, with NaN for a masked button."""
-        waveforms = self.waveforms[bpm]
-        raw = np.empty((min((len(waveform) for waveform in waveforms if waveform is not None), default=0), 4))
-        with np.errstate(invalid="ignore"):  # A signalling NaN is a bad turn like any other.
-            for button, waveform in enumerate(waveforms):
-                raw[:, button] = np.nan if waveform is None else waveform[: len(raw)]
-        return raw
+
+def _matched_by_arrival(ring: Ring) -> bool:
+    """Whether phases are compared between records that no timestamp ties to one trigger."""
+    return ring.phase_source == "turns" and ring.file.inputs.sync == "latest"
+
+
+def acquisition_timing(ring: Ring) -> Timing:
+    """Records of one trigger come together, so a missing one must not be awaited until the next trigger."""
+    timing = ring.turns_timing
+    assert timing is not None
+    return (
+        replace(timing, deadline=min(timing.deadline, timing.period / 2))
+        if _matched_by_arrival(ring)
+        else timing
+    )
 
 
 class WaveformShelf:
     """Keeps waveforms while an assembler gathers the tickets that stand for them."""
 
-    def __init__(self, inputs: int) -> None:
-        self._held: list[dict[int, Waveform]] = [{} for _ in range(inputs)]
+    def __init__(self, ring: Ring) -> None:
+        inputs = 4 * len(ring.bpms)
+        self._held: list[dict[int, tuple[Waveform, float]]] = [
+            {} for _ in range(inputs)
+        ]  # and when each came
+        self._gaps = np.full(inputs, np.inf)  # seconds between each input's last two
         self._tickets = 0
+        self._by_arrival = _matched_by_arrival(ring)
 
-    def put(self, index: int, waveform: Waveform) -> float:
+    def put(self, index: int, waveform: Waveform, now: float) -> float:
         held = self._held[index]
-        if (
-            held
-            and np.array_equal(waveform[:64], (last := held[max(held)])[:64])
-            and np.array_equal(waveform, last)
-        ):
+        last, came_at = held[max(held)] if held else (None, -np.inf)
+        if last is not None and np.array_equal(waveform[:64], last[:64]) and np.array_equal(waveform, last):
             ticket = max(held)  # So that the assembler can tell a repeat.
         else:
             ticket = self._tickets = self._tickets + 1
-        held[ticket] = waveform
+        held[ticket], self._gaps[index] = (waveform, now), now - came_at
         if len(held) > _ACQUISITIONS_HELD:
             del held[min(held)]
         return float(ticket)
 
     def take(self, frame: Frame) -> Acquisition:
         tickets = np.nan_to_num(frame.raw).astype(np.int64)
-        found = [held.get(ticket) for held, ticket in zip(self._held, tickets.ravel().tolist(), strict=True)]
-        gone = (tickets > 0) & np.reshape([waveform is None for waveform in found], tickets.shape)
-        status = np.where(gone.any(axis=1), Status.STALE, frame.status)
-        waveforms = [found[start : start + 4] for start in range(0, len(found), 4)]
+        found = [
+            held.get(ticket, (None, np.nan))
+            for held, ticket in zip(self._held, tickets.ravel().tolist(), strict=True)
+        ]
+        came_at = np.reshape([at for _, at in found], tickets.shape)
+        lost = (tickets > 0) & np.isnan(came_at)
+        if self._by_arrival and (came := np.isfinite(came_at)).any():
+            # Of another trigger, though the assembler could not tell: the ring is faster than its file says.
+            middle = np.quantile(came_at[came], 0.5, method="higher")
+            lost |= np.abs(came_at - middle) > np.median(self._gaps[came.ravel()]) / 2
+        waveforms = [[waveform for waveform, _ in found[at : at + 4]] for at in range(0, len(found), 4)]
+        status = np.where(lost.any(axis=1), Status.STALE, frame.status)
         return Acquisition(waveforms, status, frame.stamp, frame.opened_at)
 
     def tidy(self, assembler: Assembler) -> None:
@@ -81,7 +96,7 @@ class WaveformShelf:
 @dataclass(frozen=True, eq=False)
 class FittedTurns:
     served: list[Floats]  # for each BPM, (SERVED_COLUMNS, turns), NaN on unusable turns
-    turn_status: list[Ints]  # for each BPM, each turn's
+    turn_status: list[Bytes]  # for each BPM, each turn's
     status: Ints
     fault: Ints
     usable_turns: Ints
@@ -89,79 +104,58 @@ class FittedTurns:
     records: list[TurnRecord | None]  # for the optics
 
 
-def locate_turns(ring: Ring, index: int, raw: Floats, conditions: Conditions) -> Samples:
-    bpm = ring.bpms[index]
-    return locate(
-        bpm.map,
-        raw,
-        sigma=bpm.turns_noise,
-        limits=ring.limits,
-        gains=conditions.gains[index],
-        pedestals=bpm.pedestals,
-        masked=int(conditions.masked[index]),
-        offset=bpm.offset,
-        roll=bpm.roll,
-        linear=conditions.linear,
-        both=ring.signals_timing is None,  # The orbit PVs, which show both, come from these turns.
-    )
-
-
 def fit_turns(ring: Ring, acquisition: Acquisition, conditions: Conditions) -> FittedTurns:
-    count = len(ring.bpms)
-    status = acquisition.status.copy()
-    means = Samples(np.full((len(Column), count), np.nan), status.copy(), np.full((count, 4), np.nan))
-    fault = np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE)
-    nothing = np.zeros((len(SERVED_COLUMNS), 0))
-    no_turns = np.zeros(0, np.int64)
+    count, status = len(ring.bpms), acquisition.status.copy()
     fitted = FittedTurns(
-        [nothing] * count, [no_turns] * count, status, fault, np.zeros(count, np.int64), means, [None] * count
+        served=[np.zeros((len(SERVED_COLUMNS), 0))] * count,
+        turn_status=[np.zeros(0, np.uint8)] * count,
+        status=status,
+        fault=np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE),
+        usable_turns=np.zeros(count, np.int64),
+        means=Samples(np.full((len(Column), count), np.nan), status.copy(), np.full((count, 4), np.nan)),
+        records=[None] * count,
     )
     for index in (status == Status.OK).nonzero()[0].tolist():
-        _fit_record(ring, index, acquisition, conditions, fitted)
+        waveforms = acquisition.waveforms[index]
+        lengths = {len(waveform) for waveform in waveforms if waveform is not None}
+        if not min(lengths, default=0):
+            status[index] = fitted.means.status[index] = Status.BAD_SIGNAL
+            fitted.fault[index] = RecordFault.EMPTY
+            continue
+        turns = fit_waveforms(ring, index, waveforms, min(lengths), conditions)
+        _judge_record(turns, len(lengths) > 1, index, fitted)
+        fitted.served[index], fitted.turn_status[index] = turns.served, turns.status
+        fitted.means.signals[index] = turns.mean_signals
+        if fitted.means.status[index] <= LAST_USABLE:
+            fitted.means.table[:, index] = turns.means
+        if fitted.usable_turns[index]:
+            fitted.records[index] = turns.record
     return fitted
 
 
-def _fit_record(
-    ring: Ring, index: int, acquisition: Acquisition, conditions: Conditions, out: FittedTurns
-) -> None:
-    raw = acquisition.raw(index)
-    if not len(raw):
-        out.status[index] = out.means.status[index] = Status.BAD_SIGNAL
-        out.fault[index] = RecordFault.EMPTY
-        return
-    masked = int(conditions.masked[index])
-    turns = locate_turns(ring, index, raw, conditions)
-    tally = np.bincount(turns.status, minlength=len(Status)).tolist()
-    good = sum(tally[: LAST_USABLE + 1])
-    commonest_failure = max(range(LAST_USABLE + 1, len(Status)), key=tally.__getitem__)
-    if any(waveform is not None and len(waveform) != len(raw) for waveform in acquisition.waveforms[index]):
+def _judge_record(turns: TurnFit, unequal: bool, index: int, out: FittedTurns) -> None:
+    tally, length = turns.tally, len(turns.status)
+    good = out.usable_turns[index] = sum(tally[: LAST_USABLE + 1])
+    commonest_failure = max(range(LAST_USABLE + 1, len(tally)), key=tally.__getitem__)
+    if unequal:
         out.fault[index] = RecordFault.UNEQUAL_LENGTHS
-    elif 0 < good < len(raw):
-        out.fault[index] = (
-            RecordFault.BEAM_LOST if turns.status[-1] == Status.NO_BEAM else RecordFault.BAD_TURNS
-        )
+    elif 0 < good < length:
+        lost = turns.status[-1] == Status.NO_BEAM
+        out.fault[index] = RecordFault.BEAM_LOST if lost else RecordFault.BAD_TURNS
     if not good:
         out.status[index] = commonest_failure
-    elif masked != NO_MASK:
+    elif tally[Status.THREE_BUTTONS]:
         out.status[index] = Status.THREE_BUTTONS
     elif out.fault[index] or 2 * tally[Status.POOR_FIT] > good:
         out.status[index] = Status.POOR_FIT
-    out.served[index] = turns.table[: len(SERVED_COLUMNS)].copy()
-    out.turn_status[index], out.usable_turns[index] = turns.status, good
     # The mean of a few turns is no closed orbit.
-    out.means.status[index] = out.status[index] if 2 * good >= len(raw) else commonest_failure
-    if ring.signals_timing is None:
-        _take_means(turns, good, index, out.means)
-    if good and ring.phase_source == "turns" and turns.fit is not None:
-        own = [turns.fit.x, turns.fit.y, turns.fit.q]
-        x, y, q = own if good == len(raw) else (np.where(turns.usable, column, np.nan) for column in own)
-        out.records[index] = TurnRecord(turns.signals, x, y, q, None if masked == NO_MASK else masked)
+    out.means.status[index] = out.status[index] if 2 * good >= length else commonest_failure
 
 
-def _take_means(turns: Samples, good: int, index: int, means: Samples) -> None:
-    with np.errstate(invalid="ignore", over="ignore"):
-        means.signals[index] = np.einsum("tb->b", turns.signals) / len(turns.status)
-    if means.status[index] <= LAST_USABLE:
-        table = turns.table if good == len(turns.status) else turns.table[:, turns.usable]
-        means.table[:, index] = table.mean(axis=1)
-        means.table[Column.X_ERR : Column.Y_ERR + 1, index] /= np.sqrt(good)
+def fill_unusable(served: Floats, status: Bytes, policy: str) -> None:
+    """Put the ring file's `invalid_value` on unusable turns. What is held is the usable turn before, or zero."""
+    if policy == "nan" or (usable := status <= LAST_USABLE).all():
+        return
+    served[:, ~usable] = 0.0
+    if policy == "hold":
+        served[:] = served[:, np.maximum.accumulate(np.where(usable, np.arange(len(usable)), 0))]
