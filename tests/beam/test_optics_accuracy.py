@@ -1,12 +1,11 @@
 """The optics against pyAT, real LHC motion and the noise limit. Signals come from the closed form."""
 
-import warnings
-
 import numpy as np
 import pytest
 
 import nlbpm
 from support.lattice import fodo_lattice
+from support.lhc import lhc_motion, plain_phases
 from support.turns import (
     CHARGE,
     NOISE,
@@ -166,24 +165,13 @@ def test_under_the_arc_buttons_the_old_phase_goes_wrong_and_the_new_one_does_not
 
 
 def test_lhc_motion_on_a_large_orbit_gives_its_tunes_and_phases(real_data):
-    path = real_data("lhc-250-turns.sdds")
-    with warnings.catch_warnings(action="ignore"):
-        import turn_by_turn
-
-        bunch = turn_by_turn.read_tbt(path).matrices[0]
-    both = bunch.X.index.intersection(bunch.Y.index)
-    motion = np.array([bunch.X.loc[both], bunch.Y.loc[both]], dtype=float)
-    motion -= motion.mean(axis=-1, keepdims=True)
-    motion = motion[:, np.abs(motion).max(axis=(0, 2)) < 3]
-    count, turns = motion.shape[1:]
-    assert count > 500
+    motion = lhc_motion(real_data("lhc-250-turns.sdds"))
+    count = motion.shape[1]
     x0, y0 = orbit(np.random.default_rng(10), count)
     modes = solver(count, (62.28, 60.31)).from_turns(records(x0 + motion[0], y0 + motion[1]))
     for mode, positions, tune in zip(modes, motion, (0.270, 0.322), strict=True):
         assert mode.tune == pytest.approx(tune, abs=2e-5)
         assert mode.valid.mean() > 0.95
-        # A plain Fourier sum with another window, so that the two differ by a share of the LHC's own noise.
-        original = positions @ (np.hanning(turns) * np.exp(-2j * np.pi * mode.tune * np.arange(turns)))
-        difference = wrapped(mode.phase - np.angle(original))[mode.valid]
+        difference = wrapped(mode.phase - plain_phases(positions, mode.tune))[mode.valid]
         assert np.median(np.abs(difference)) < 5e-3
         assert rms(difference / mode.phase_err[mode.valid]) < 0.6

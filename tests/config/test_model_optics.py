@@ -1,4 +1,3 @@
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -40,17 +39,10 @@ def test_other_ways_of_saving_read_the_same(saved, tmp_path):
     check_sample(read_model_optics(tmp_path / "twiss.tfs", NAMES))
 
 
-def test_a_table_from_another_writer_without_alpha(tmp_path):
-    with warnings.catch_warnings(action="ignore"):
-        tfs = pytest.importorskip("tfs")
-        columns = {
-            "MUY": [0.5, 1],
-            "NAME": ["A 1", "B"],
-            "BETX": [1.5, 2],
-            "BETY": [3.0, np.nan],
-            "MUX": [0, 0.25],
-        }
-        tfs.write(tmp_path / "model.tfs", tfs.TfsDataFrame(columns, headers={"TITLE": "a * b"}))
+def test_a_table_in_another_order_without_alpha(tmp_path):
+    (tmp_path / "model.tfs").write_text(
+        '@ TITLE %s "a * b"\n* MUY NAME BETX BETY MUX\n$ %le %s %le %le %le\n0.5 "A 1" 1.5 3 0\n1 "B" 2 nan 0.25\n'
+    )
     model = read_model_optics(tmp_path / "model.tfs", ["B", "a 1"])
     np.testing.assert_allclose(
         [model.beta_x, model.beta_y, model.phase_x, model.phase_y, model.alpha_x],
