@@ -141,7 +141,7 @@ def test_each_faulty_input_is_named_with_its_cause(connect):
     assert "RAW:HELD:2.MDEL is 0): set MDEL to -1" in line_with(out, "RAW:HELD:2 posted in as few as")
     assert line_with(out, "NO_BEAM at DARK").startswith("note")
     assert line_with(out, "BAD_SIGNAL at DEAD").startswith("problem")
-    assert " at CROSSED: " in line_with(out, "warning", "fits the beam far better than paper")
+    assert "at CROSSED, " in line_with(out, "warning", "fits the beam far better")
 
 
 def test_a_wrong_rate_and_a_tight_tolerance_get_settings_that_then_pass(connect):
@@ -178,7 +178,7 @@ def test_waveforms_show_a_wrong_order_by_the_motion_of_a_centred_beam(connect):
     code, out = connect(["GOOD", "ALSO", "WHOLE"], signals=None, turns=TURNS)
     assert code == 1
     assert "12 of 12 connected, on 1 server: 11 FLOAT[300], 1 FLOAT[200]" in out
-    assert " at ALSO: the residual's scatter" in line_with(out, "far better than paper")
+    assert "at ALSO, " in line_with(out, "far better than", "the residual's scatter")
     assert "at WHOLE, the four waveforms differ in length" in out
 
 

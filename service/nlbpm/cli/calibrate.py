@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nlbpm.cli.table_options import add_bpm_options, add_table_options, positive
+from nlbpm.cli.table_options import add_bpm_options, add_table_options, positive, whole
 from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,13 +13,17 @@ if TYPE_CHECKING:
     from nlbpm.commissioning.calibration import Outcome
     from nlbpm.commissioning.pickups import Pickups
 
+    _Beam = tuple[Pickups, dict[str, Floats]]  # the BPMs with the noise of these signals, and the signals
+
 NOTHING_CALIBRATED = 1
+_USUAL_COUNT = {"signals": 300, "turns": 4}
 
 _COUPLING_EXAMPLES = """\
   nlbpm calibrate coupling ring.yaml couplings.csv --unit dB
   nlbpm calibrate coupling ring.yaml vna/*.s4p --frequency 500MHz"""
 _BEAM_EXAMPLES = """\
-  nlbpm calibrate beam ring.yaml turns.csv
+  nlbpm calibrate beam ring.yaml --live
+  nlbpm calibrate beam ring.yaml kick.npz --dry-run
   nlbpm calibrate beam cesr-arc turns.csv --order ABCD --bpm 12W -o gains.yaml"""
 
 
@@ -51,7 +55,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--unit", type=str.lower, choices=("linear", "db"), help="of a table: voltage ratios, or dB")
     add("--frequency", help="at which to read Touchstone files, such as 500MHz")
-    add("--signals", type=Path, metavar="TABLE", help="recorded beam, to show the change in chi2")
+    add(
+        "--signals",
+        type=Path,
+        metavar="FILE",
+        help="a record file or a table of beam, to show the change in chi2",
+    )
     add(
         "--max-disagreement",
         type=positive,
@@ -61,7 +70,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     add = add_method("beam", "from a beam that moves in both planes", _BEAM_EXAMPLES).add_argument
-    add("signals", type=Path, metavar="SIGNALS", help="a table of raw signals at many positions")
+    add("signals", nargs="?", type=Path, metavar="SIGNALS", help="a record file, or a table of raw signals")
+    add("--live", action="store_true", help="take the signals from the ring's PVs, and not from a file")
+    add(
+        "--inputs", choices=("signals", "turns"), help="with --live: which (default: turns, if there are any)"
+    )
+    add(
+        "-n",
+        "--count",
+        type=whole,
+        metavar="N",
+        help="with --live: frames or acquisitions (default: 300 or 4)",
+    )
+    add("--seconds", type=positive, metavar="S", help="with --live: listen for this long")
     add(
         "--max-error",
         type=positive,
@@ -78,6 +99,8 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.files.atomic import atomic_write
 
     pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
+    if args.bpm is not None:
+        pickups[args.bpm]  # An unknown name is refused before anything is measured.
     output: Path | None = args.output or pickups.gains_path
     if args.report:
         others = [Path(args.geometry), output, pickups.gains_path, args.signals, *getattr(args, "files", [])]
@@ -88,6 +111,8 @@ def run(args: argparse.Namespace) -> int:
     ]
     if in_force:
         pickups = pickups.reading_gains(in_force[0])
+    if output and not args.dry_run and not output.parent.is_dir():
+        raise InputError(f"{output}: there is no folder {output.parent}")
 
     outcomes = _from_beam(args, pickups) if args.method == "beam" else _from_coupling(args, pickups)
     print(summary(outcomes))
@@ -108,20 +133,56 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _warn(message: str) -> None:
-    print(f"nlbpm calibrate: {message}", file=sys.stderr)
+    from tqdm import tqdm
+
+    tqdm.write(f"nlbpm calibrate: {message}", file=sys.stderr)
 
 
-def _table_signals(args: argparse.Namespace, pickups: "Pickups", bpm: str | None) -> "dict[str, Floats]":
+def _file_signals(args: argparse.Namespace, pickups: "Pickups", bpm: str | None) -> "_Beam":
+    from nlbpm.commissioning.beam_sources import recorded_signals
+    from nlbpm.commissioning.record_file import is_record_file
     from nlbpm.commissioning.signal_table import read_signals
 
-    return read_signals(args.signals, pickups, _warn, bpm=bpm, columns=args.columns, decimal=args.decimal)
+    if not is_record_file(args.signals):
+        options = {"bpm": bpm, "columns": args.columns, "decimal": args.decimal}
+        return pickups, read_signals(args.signals, pickups, _warn, **options)
+    if pickups.source is None:
+        raise InputError(f"{args.signals} is a record file; give its ring file in place of {args.geometry}")
+    return _chosen(args, pickups, *recorded_signals(pickups.source, args.signals, _warn))
+
+
+def _live_signals(args: argparse.Namespace, pickups: "Pickups") -> "_Beam":
+    from tqdm import tqdm
+
+    from nlbpm.commissioning.beam_sources import live_signals
+    from nlbpm.commissioning.record_capture import Request
+
+    if (ring := pickups.source) is None:
+        raise InputError(f"--live needs a ring file, which names the PVs, in place of {args.geometry}")
+    inputs = args.inputs or ("turns" if ring.turns_timing else "signals")
+    count = args.count or (None if args.seconds else _USUAL_COUNT[inputs])
+    with tqdm(total=count, disable=not sys.stderr.isatty(), leave=False) as bar:
+        signals = live_signals(ring, Request(inputs, count, args.seconds), _warn, bar.update)
+    return _chosen(args, pickups, signals, inputs)
+
+
+def _chosen(
+    args: argparse.Namespace, pickups: "Pickups", signals: "dict[str, Floats]", inputs: str
+) -> "_Beam":
+    pickups = pickups.for_turns() if inputs == "turns" and not args.noise else pickups
+    return pickups, signals if args.bpm is None else {args.bpm: signals[args.bpm]}
 
 
 def _from_beam(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
     from nlbpm.commissioning.calibration import calibrate_from_beam
 
-    signals = _table_signals(args, pickups, args.bpm)
-    return calibrate_from_beam(pickups, signals, args.signals.name, args.max_error / 100)
+    if args.live == (args.signals is not None):
+        raise InputError("give either a file of SIGNALS or --live")
+    if not args.live and (args.inputs or args.count or args.seconds):
+        raise InputError("--inputs, --count and --seconds go with --live")
+    pickups, signals = _live_signals(args, pickups) if args.live else _file_signals(args, pickups, args.bpm)
+    source = "the live ring" if args.live else args.signals.name
+    return calibrate_from_beam(pickups, signals, source, args.max_error / 100)
 
 
 def _from_coupling(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
@@ -147,5 +208,5 @@ def _from_coupling(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcom
                 raise InputError(f"{path}: {name} already has couplings, from {couplings[name][1]}")
             couplings[name] = matrix, source
     sole = next(iter(couplings)) if len(couplings) == 1 else None
-    signals = _table_signals(args, pickups, sole) if args.signals else {}
+    pickups, signals = _file_signals(args, pickups, sole) if args.signals else (pickups, {})
     return calibrate_from_coupling(pickups, couplings, signals, args.max_disagreement / 100)

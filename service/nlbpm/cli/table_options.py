@@ -14,6 +14,12 @@ def positive(text: str) -> float:
     return value
 
 
+def whole(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
 def _words(text: str) -> list[str]:
     return [word.strip() for word in text.strip("[]").split(",")]
 

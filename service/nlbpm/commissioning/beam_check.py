@@ -124,9 +124,7 @@ def _order_findings(fits: Mapping[Bpm, OrderFits]) -> list[Finding]:
     findings = []
     for order, bpms in alike.items():
         if len(bpms) > 1 and (better := better_for_all([fits[bpm] for bpm in bpms], order)):
-            findings.append(
-                _warning(f"the {len(bpms):,} BPMs with this order, taken together", order, better)
-            )
+            findings.append(_warning(f"{len(bpms):,} BPMs taken together", order, better))
             continue
         suspects: dict[ButtonOrder, dict[str, BetterOrder]] = {}
         for bpm in bpms:
@@ -143,6 +141,7 @@ def _warning(where: str, order: ButtonOrder, better: BetterOrder) -> Finding:
     before, after = better.residuals
     return Finding(
         "warning",
-        f"the button order {better.order} fits the beam far better than {order} at {where}: {measure} falls from "
-        f"{before:.2%} to {after:.2%}. Its mirror images fit as well, so take the right order from the cabling",
+        f"at {where}, the button order {better.order} fits the beam far better than the ring file's ({order}): "
+        f"{measure} falls from {before:.2%} to {after:.2%}. Some other orders fit as well, its mirror images "
+        "among them, so take the right one from the cabling",
     )

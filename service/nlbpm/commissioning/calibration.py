@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nlbpm.arrays import Floats
-from nlbpm.beam.beam_gains import LARGEST_RATIO, gains_from_beam
+from nlbpm.beam.beam_gains import LARGEST_RATIO, MIN_SAMPLES, gains_from_beam
 from nlbpm.beam.coupling_gains import PAIRS, gains_from_coupling
 from nlbpm.commissioning.pickups import Pickup, Pickups
 from nlbpm.config.gains import NewGains, update_gains
@@ -52,7 +52,16 @@ def calibrate_from_beam(
 
 
 def _from_beam(name: str, pickup: Pickup, raw: Floats, source: str, max_error: float) -> Outcome:
-    raw = raw[~np.isin(pickup.locate(raw).status, (Status.SATURATED, Status.NO_BEAM))]
+    if not len(raw):
+        return Outcome(name, refusal="no signals came from it")
+    status = pickup.locate(raw).status
+    unfit = np.isin(status, (Status.SATURATED, Status.NO_BEAM))
+    if unfit.any() and (~unfit).sum() < MIN_SAMPLES:
+        cause = Status(np.bincount(status[unfit]).argmax()).name
+        return Outcome(
+            name, refusal=f"only {(~unfit).sum()} of {len(raw)} samples are usable; the rest are {cause}"
+        )
+    raw = raw[~unfit]
     found = gains_from_beam(pickup.map, raw - np.array(pickup.pedestals), max_error=max_error)
     if not found.valid:
         return Outcome(name, refusal=found.refusal)
@@ -109,8 +118,8 @@ def _from_coupling(
 
 
 def _effect(pickup: Pickup, gains: Floats, raw: Floats | None) -> Effect | None:
-    measured = raw is not None
-    if raw is None:
+    measured = raw is not None and len(raw) > 0
+    if raw is None or not measured:
         centred = pickup.map.signals(0.0, 0.0) * gains
         strength = max(1e3 * pickup.noise, pickup.limits.min_sum or 0) * max(pickup.gains) / centred.mean()
         raw = (strength * centred + np.array(pickup.pedestals))[None]

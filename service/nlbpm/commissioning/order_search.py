@@ -85,7 +85,8 @@ def better_for_all(fits: Sequence[OrderFits], order: ButtonOrder) -> BetterOrder
 
 def _choose(order: ButtonOrder, residuals: Floats, by_motion: bool) -> BetterOrder:
     """Of the orders that fit about as well as the best, one with a name, or else the least changed."""
-    good: Bools = residuals <= min(1.5 * residuals.min() + 1e-3, residuals[0] / 2)
+    slack = _LEAST_MOTION if by_motion else _BEYOND_GAINS_OF_MANY
+    good: Bools = residuals <= min(1.5 * residuals.min() + slack, residuals[0] / 2)
     named = [parse_button_order(name) for name in ("ABCD", "paper")]
     options = {_relabelled(order, _ORDERS[index].tolist()): index for index in np.flatnonzero(good)}
     chosen = min(options, key=lambda new: (new not in named, sum(map(str.__ne__, new.labels, order.labels))))

@@ -10,7 +10,7 @@ from nlbpm.arrays import Floats
 from nlbpm.config.button_order import PAPER_LABELS, ButtonOrder, parse_button_order
 from nlbpm.config.gains import Gains, read_gains
 from nlbpm.config.geometry import load_map
-from nlbpm.config.ring import load_ring
+from nlbpm.config.ring import Ring, load_ring
 from nlbpm.config.ring_file import Limits
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted, suggest
@@ -60,6 +60,7 @@ class Pickups:
     shared: Pickup | None
     gains_path: Path | None
     entries: Mapping[str, Gains]  # the gains in force, as their file has them
+    source: Ring | None = None
 
     def __getitem__(self, name: str) -> Pickup:
         pickup = self.shared or self.ring.get(name)
@@ -87,6 +88,13 @@ class Pickups:
 
     def reading_gains(self, path: Path) -> "Pickups":
         return replace(self, entries=read_gains(path, self.ring or None))
+
+    def for_turns(self) -> "Pickups":
+        """With the noise of one turn, for signals that came in waveforms."""
+        bpms = self.source.bpms if self.source else ()
+        return replace(
+            self, ring={bpm.name: replace(self.ring[bpm.name], noise=bpm.turns_noise) for bpm in bpms}
+        )
 
     def sole_name(self, chosen: str | None, source: Path) -> str:
         """The BPM that a file which names none is about."""
@@ -140,4 +148,4 @@ def _ring_pickups(source: str, order: ButtonOrder | None, noise: float | None) -
             offset=bpm.offset,
             roll=bpm.roll,
         )
-    return Pickups(pickups, None, ring.gains_path, {})
+    return Pickups(pickups, None, ring.gains_path, {}, ring)
