@@ -1,7 +1,7 @@
 """Recorded signals to a CSV of positions, a chunk at a time."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -37,6 +37,7 @@ class TableFit:
         self, table: Table, pickups: Pickups, bpm: str | None, columns: Sequence[str] | None, linear: bool
     ) -> None:
         self._table, self._pickups, self._bpm, self._linear = table, pickups, bpm, linear
+        self._chosen = bpm
         self._label = name_column(table)
         self._block = table.first_heading if table.first_heading in pickups.ring else None
         self._is_named = self._label is not None or self._block is not None
@@ -53,14 +54,16 @@ class TableFit:
         """`advance` is called after each chunk."""
         tally = Tally()
         write(f"{_HEADER},bpm\n" if self._writes_names else f"{_HEADER}\n")
-        for chunk in self._table.chunks(self._columns, self._label):
+        for number, chunk in enumerate(self._table.chunks(self._columns, self._label)):
+            self._notice_blocks(chunk, is_first=number == 0)
             text, status = self._fit(chunk)
             write(text)
             counts = np.bincount(status, minlength=len(Status)).tolist()
             tally.statuses += Counter(dict(zip(_STATUS_NAMES, counts, strict=True)))
-            tally.unreadable += len(chunk.problems)
-            if chunk.problems and tally.first_problem is None:
-                tally.first_problem = str(self._table.error(*min(chunk.problems.items())))
+            problems = [item for item in chunk.problems.items() if item[0] not in self._block_lines(chunk)]
+            tally.unreadable += len(problems)
+            if problems and tally.first_problem is None:
+                tally.first_problem = str(self._table.error(*min(problems)))
             advance()
         if not tally.statuses:
             raise InputError(f"{self._table.path}: there are no rows of {quoted(self._bpm or '')}")
@@ -73,6 +76,29 @@ class TableFit:
         if self._pickups.shared and entries:
             return next(iter(entries))
         return self._pickups.sole_name(None, Path(self._table.path))
+
+    def _notice_blocks(self, chunk: Chunk, is_first: bool) -> None:
+        """With a geometry, a line of one word is a bad row, unless the chosen BPM is found to head a block."""
+        if self._is_named:
+            return
+        if (
+            is_first
+            and self._chosen
+            and self._chosen in (self._table.first_heading, *chunk.headings.values())
+        ):
+            self._is_named, self._block = True, self._table.first_heading
+        for line, heading in () if self._is_named else chunk.headings.items():
+            if heading == self._chosen or heading in self._pickups.ring:
+                mend = (
+                    "give a ring file that has these BPMs, and head the first block with its BPM's name too"
+                )
+                raise self._table.error(
+                    line, f"the rows above {quoted(heading)} may be another BPM's; {mend}"
+                )
+
+    def _block_lines(self, chunk: Chunk) -> Collection[int]:
+        """The lines that head a BPM's block, and so are no rows."""
+        return chunk.headings if self._is_named and self._label is None else ()
 
     def _fit(self, chunk: Chunk) -> tuple[str, Ints]:
         if not self._is_named:
@@ -88,10 +114,12 @@ class TableFit:
             if self._bpm in (None, name):
                 pickup = self._pickups.named_in(self._table, int(chunk.lines[rows[0]]), name)
                 table[:, rows], status[rows] = self._locate(pickup, chunk.values[rows])
+        shown = ~np.isin(chunk.lines, list(self._block_lines(chunk)))
         if self._writes_names:
             cells = {name: text_cell(name) for name in set(names)}
-            return _csv(table, status, [cells[name] for name in names])
-        return _csv(table[:, names == self._bpm], status[names == self._bpm], None)
+            return _csv(table[:, shown], status[shown], [cells[name] for name in names[shown]])
+        shown &= names == self._bpm
+        return _csv(table[:, shown], status[shown], None)
 
     def _block_names(self, chunk: Chunk) -> list[str]:
         names = []

@@ -30,6 +30,7 @@ _MENDS = {
     "escape": "use single quotes round a value with a backslash",
     "cannot start any token": "put quotes round the value",
     "end of stream": "close the quotes",
+    "nesting depth": f"that is past the limit of {MAX_DEPTH} levels",
 }
 
 
