@@ -1,0 +1,36 @@
+# Two sectors with PV names in the style of Sirius's BPM IOC. Places, rates, noise and tunes are stand-ins.
+format: 1
+prefix: "SI-NLBPM:"
+state_dir: state/sirius
+geometries:
+  ring: {preset: sirius-ring}
+inputs:
+  button_order: ABCD
+  rate: 10
+  turns_rate: 1
+  noise: 200
+  turns_noise: 5000
+  signals: ["SI-$(NAME):AmplA-Mon", "SI-$(NAME):AmplB-Mon", "SI-$(NAME):AmplC-Mon", "SI-$(NAME):AmplD-Mon"]
+  turns:
+    - SI-$(NAME):GENAmplAData
+    - SI-$(NAME):GENAmplBData
+    - SI-$(NAME):GENAmplCData
+    - SI-$(NAME):GENAmplDData
+optics: {tune_x: 0.11, tune_y: 0.17}
+bpms:
+  - {name: "01M2:DI-BPM", geometry: ring, s: 1.6}
+  - {name: "01C1:DI-BPM-1", geometry: ring, s: 4.8}
+  - {name: "01C1:DI-BPM-2", geometry: ring, s: 8.1}
+  - {name: "01C2:DI-BPM", geometry: ring, s: 11.3}
+  - {name: "01C3:DI-BPM-1", geometry: ring, s: 14.6}
+  - {name: "01C3:DI-BPM-2", geometry: ring, s: 17.8}
+  - {name: "01C4:DI-BPM", geometry: ring, s: 21.0}
+  - {name: "02M1:DI-BPM", geometry: ring, s: 24.3}
+  - {name: "02M2:DI-BPM", geometry: ring, s: 27.5}
+  - {name: "02C1:DI-BPM-1", geometry: ring, s: 30.8}
+  - {name: "02C1:DI-BPM-2", geometry: ring, s: 34.0}
+  - {name: "02C2:DI-BPM", geometry: ring, s: 37.2}
+  - {name: "02C3:DI-BPM-1", geometry: ring, s: 40.5}
+  - {name: "02C3:DI-BPM-2", geometry: ring, s: 43.7}
+  - {name: "02C4:DI-BPM", geometry: ring, s: 47.0}
+  - {name: "03M1:DI-BPM", geometry: ring, s: 50.2}
