@@ -192,7 +192,8 @@ class _Display:
             link.text, place, 12 if tile else FONT, transparent=tile, tooltip=link.bpm or link.text
         )
         action = add(add(button, "actions"), "action", type="open_display")
-        add_all(action, file=f"{link.page}.bob", target="replace", description=link.bpm or link.text)
+        target = "replace" if link.in_place else "tab"
+        add_all(action, file=f"{link.page}.bob", target=target, description=link.bpm or link.text)
         if link.bpm is not None:
             add(add(action, "macros"), MACRO, link.bpm)
 

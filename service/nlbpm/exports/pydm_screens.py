@@ -40,7 +40,7 @@ _CLASSES = {
 _QT_PROPERTIES = ("text", "toolTip", "styleSheet", "windowTitle", "wordWrap", "widgetResizable")
 _ALIGNMENTS = {"left": "Qt::AlignLeft", "center": "Qt::AlignHCenter", "right": "Qt::AlignRight"}
 _SYMBOLS = {None: None, "circle": "o", "cross": "x", "diamond": "d"}
-_BARS, _SCROLL_BAR = 90, 20
+_BARS, _SCROLL_BAR = 80, 20
 _UNLIMITED = 16_777_215
 _REDRAWS_A_SECOND = 5
 
@@ -194,7 +194,12 @@ class _Form:
         _set(widget, channel=_channel(reading.pv))
 
     def _link(self, widget: Element, link: Link) -> None:
-        _set(widget, filenames=[f"{link.page}.ui"], openInNewWindow=False, alarmSensitiveBorder=False)
+        _set(
+            widget,
+            filenames=[f"{link.page}.ui"],
+            openInNewWindow=not link.in_place,
+            alarmSensitiveBorder=False,
+        )
         if link.bpm is not None:
             _set(widget, macros=[{MACRO: link.bpm}], toolTip=f"<qt>{html.escape(link.bpm)}</qt>")
         if link.status is not None:

@@ -26,7 +26,8 @@ class _Generator(GenerateJsonSchema):
     def float_schema(self, schema: core_schema.FloatSchema) -> JsonSchemaValue:
         """A YAML 1.1 parser gives 1e-2 as text."""
         number = super().float_schema(schema)
-        sign = r"\+?" if number.get("minimum", number.get("exclusiveMinimum", -1)) >= 0 else "[-+]?"
+        unsigned = any(number.get(key, -1) >= 0 for key in ("minimum", "exclusiveMinimum"))
+        sign = r"\+?" if unsigned else "[-+]?"
         return number | {"type": ["number", "string"], "pattern": f"^{sign}{_EXPONENT_FORM}"}
 
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,9 +13,10 @@ from pathlib import Path
 from nlbpm.errors import InputError
 
 _DEBIAN_PACKAGES = (
-    "libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 "
+    "libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 "
     "libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
 )
+_ALL_NAN = "All-NaN slice"
 _TRY_QT = "from PySide6.QtWidgets import QApplication; QApplication([])"
 
 
@@ -38,8 +40,7 @@ def viewer_command(overview: Path) -> list[str]:
         sys.executable,
         "-m",
         __spec__.name,
-        "--hide-menu-bar",
-        "--hide-status-bar",
+        *(f"--hide-{bar}-bar" for bar in ("menu", "nav", "status")),
         str(overview.absolute()),
     ]
 
@@ -48,6 +49,9 @@ def prepare_environment() -> None:
     # PyDM runs pyside6-uic by name.
     os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
     os.environ["QT_API"] = "pyside6"
+    # pyqtgraph warns at each redraw of markers that are all NaN, as the crosses are while every BPM is usable.
+    warnings.filterwarnings("ignore", _ALL_NAN)
+    os.environ.setdefault("PYTHONWARNINGS", f"ignore:{_ALL_NAN}")  # for further windows
 
 
 if __name__ == "__main__":

@@ -105,4 +105,4 @@ def chart(title: str, plot: Plot, *legend: tuple[str, Colour], share: int = 1) -
 
 
 def home() -> Link:
-    return Link("Overview", OVERVIEW, size=100)
+    return Link("Overview", OVERVIEW, in_place=True, size=100)

@@ -94,6 +94,7 @@ class Link(Widget):
     page: str
     bpm: str | None = None
     status: str | None = None
+    in_place: bool = False  # else the page that has the button stays open
 
 
 @dataclass(frozen=True)

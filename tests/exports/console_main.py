@@ -1,0 +1,114 @@
+"""PyDM as `viewer` starts it, with an operator's hands and eyes: one JSON request a line in, one answer a line out."""
+
+import json
+import select
+import sys
+
+from nlbpm.exports.viewer import prepare_environment
+
+prepare_environment()
+
+import pydm  # noqa: E402
+from pydm import widgets  # noqa: E402
+from pydm_launcher.main import main  # noqa: E402
+from PySide6.QtCore import QPoint, Qt, QTimer  # noqa: E402
+from PySide6.QtTest import QTest  # noqa: E402
+from PySide6.QtWidgets import QApplication, QLabel, QMessageBox, QPushButton, QWidget  # noqa: E402
+
+
+def window():
+    return QApplication.instance().main_window
+
+
+def shown(kind):
+    return [
+        each for each in window().display_widget().findChildren(kind) if each.width() and each.isVisible()
+    ]
+
+
+def look():
+    picture = window().grab().toImage()
+
+    def colour(widget):
+        return picture.pixelColor(widget.mapTo(window(), QPoint(3, 3))).name()
+
+    def points(values):
+        return [] if values is None else values.tolist()
+
+    return {
+        "labels": [each.text() for each in shown(QLabel) if type(each) is QLabel],
+        "readings": {each.channel: [each.text(), colour(each)] for each in shown(widgets.PyDMLabel)},
+        "tiles": {
+            each.channel: colour(each) for each in shown(widgets.PyDMRelatedDisplayButton) if each.channel
+        },
+        "curves": {
+            curve.y_address: [points(curve.xData), points(curve.yData)]
+            for plot in shown(widgets.PyDMWaveformPlot)
+            for curve in plot._curves
+        },
+    }
+
+
+def click(text, answer=None, index=0):
+    """Returns the question that it asked, if any."""
+    asked = []
+
+    def reply():
+        if isinstance(box := QApplication.activeModalWidget(), QMessageBox):
+            asked.append(box.text())
+            QTest.mouseClick(box.button(getattr(QMessageBox, answer)), Qt.LeftButton)
+
+    watch = QTimer(interval=10, timeout=reply)
+    watch.start()
+    QTest.mouseClick([each for each in shown(QPushButton) if each.text() == text][index], Qt.LeftButton)
+    watch.stop()
+    return asked
+
+
+def enter(text):
+    (field,) = shown(widgets.PyDMLineEdit)
+    field.selectAll()
+    QTest.keyClicks(field, text)
+    QTest.keyClick(field, Qt.Key_Return)
+
+
+def back():
+    window().back()
+
+
+def home():
+    while window().display_widget().previous_display:
+        window().back()
+
+
+def save(path):
+    return window().findChild(QWidget, "page").grab().save(path)
+
+
+def serve():
+    if select.select([sys.stdin], [], [], 0)[0]:
+        if not (line := sys.stdin.readline()):
+            QApplication.quit()
+            return
+        name, arguments = json.loads(line)
+        try:
+            answer = globals()[name](*arguments)
+        except Exception as error:
+            answer = {"failed": repr(error)}
+        print(json.dumps(answer), flush=True)
+    QTimer.singleShot(10, serve)
+
+
+def run_with_operator(application):
+    QTimer.singleShot(0, serve)
+    return application.exec()
+
+
+def open_here(application, file, macros, command_line_args):
+    """Each further window would be a process of its own, out of the operator's reach."""
+    window().open(file, macros=macros)
+
+
+pydm.PyDMApplication.new_pydm_process = open_here
+pydm.PyDMApplication.exec_ = run_with_operator
+main()
