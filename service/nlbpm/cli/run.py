@@ -1,16 +1,23 @@
 """`nlbpm run`: the IOC."""
 
 import argparse
+import contextlib
 import gc
 import os
+import resource
 import signal
 import sys
+from pathlib import Path
 
+_DESCRIPTORS = 16_384
 _THREAD_SWITCH_SECONDS = 0.0002  # how long the worker thread can keep a frame waiting for the interpreter
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("ring", metavar="RING.yaml", help="the ring file")
+    parser.add_argument(
+        "--state-dir", type=Path, metavar="FOLDER", help="in place of the ring file's state_dir"
+    )
     parser.add_argument("--quiet", action="store_true", help="log only warnings and errors")
     parser.epilog = (
         "The EPICS_CA_* variables say where the inputs are searched for, and the EPICS_CAS_* ones where\n"
@@ -22,6 +29,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     # Until the event loop takes over. Nothing has been served or half written, and compiling cannot be interrupted.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, (signal.SIGTERM, signal.SIGINT))  # procServ blocks SIGTERM.
+    # Each upstream server and each client takes a descriptor, and the usual soft limit is 1,024.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
 
     import logging
@@ -32,7 +44,10 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.supervision import logging_to_stderr, notify_systemd, run_until_stopped
 
     with logging_to_stderr(logging.WARNING if args.quiet else logging.INFO):
-        ioc = Ioc(load_ring(args.ring), ServerSettings.from_environment(), ClientSettings.from_environment())
+        ring = load_ring(args.ring)
+        if args.state_dir is not None:
+            ring = ring.with_state_dir(args.state_dir)
+        ioc = Ioc(ring, ServerSettings.from_environment(), ClientSettings.from_environment())
         sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
         gc.freeze()  # A full collection over Numba's objects would pause the frames for tens of ms.
         return run_until_stopped(

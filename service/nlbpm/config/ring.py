@@ -1,7 +1,7 @@
 """A ring file, checked as a whole and resolved: every BPM with its map and its PV names in the paper's order."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -106,6 +106,9 @@ class Ring:
     @property
     def state_dir(self) -> Path:
         return self.path.parent / self.file.state_dir
+
+    def with_state_dir(self, folder: Path) -> "Ring":
+        return replace(self, file=self.file.model_copy(update={"state_dir": str(folder.absolute())}))
 
     def read_gains(self) -> Floats:
         """The gains file as it is now: (BPMs, 4), in the paper's order."""

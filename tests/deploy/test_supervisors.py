@@ -1,0 +1,70 @@
+"""The recipes in deploy/, with the real tools."""
+
+import os
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+from nlbpm.loopback import HOST, free_port, loopback_environment
+from support.live import write_ring
+from support.processes import wait_for
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+NLBPM = str(Path(sys.executable).with_name("nlbpm"))
+UNIT = (DEPLOY / "nlbpm@.service").read_text().replace("/opt/nlbpm/bin/nlbpm", NLBPM)
+
+
+def need(tool):
+    if shutil.which(tool) is None:
+        (pytest.fail if "CI" in os.environ else pytest.skip)(f"{tool} is not installed")
+
+
+def test_systemd_finds_nothing_wrong_with_the_unit(tmp_path):
+    need("systemd-analyze")
+    (tmp_path / "nlbpm@.service").write_text(UNIT)
+    done = subprocess.run(
+        ["systemd-analyze", "verify", tmp_path / "nlbpm@ring.service"], capture_output=True, text=True
+    )
+    assert (done.returncode, [line for line in done.stderr.splitlines() if "nlbpm" in line]) == (0, [])
+
+
+def test_the_units_command_writes_nothing_beside_the_ring_file(rig):
+    settings, port = rig.folder / "etc", free_port()
+    settings.mkdir()
+    write_ring(settings, ["a"])
+    [line] = [line for line in UNIT.splitlines() if line.startswith("ExecStart=")]
+    line = line.replace("/etc/nlbpm", str(settings)).replace("%i", "ring").replace("%S", str(rig.folder))
+    ioc = rig.process(shlex.split(line.partition("=")[2]), "unit", loopback_environment([1], port))
+    ioc.wait_for_log("serving")
+    rig.client(SimpleNamespace(port=port)).put("AVERAGE", 3)
+    assert '"average": 3' in (rig.folder / "nlbpm" / "ring" / "state-T.json").read_text()
+    assert [path.name for path in settings.iterdir()] == ["ring.yaml"]
+
+
+def test_procserv_restarts_the_ioc_from_its_console_and_the_settings_stay(rig):
+    need("procServ")
+    console, served, log = free_port(), SimpleNamespace(port=free_port()), rig.folder / "ioc.log"
+    command = [DEPLOY / "procserv.sh", write_ring(rig.folder, ["a"]), console, log, "--foreground"]
+    supervisor = rig.process(command, "procserv", loopback_environment([1], served.port) | {"NLBPM": NLBPM})
+
+    @rig.callback
+    def stop_its_child():
+        for child in psutil.Process(supervisor.pid).children():
+            child.kill()
+
+    def started(times):
+        wait_for(lambda: log.exists() and log.read_text().count("serving") == times, "the IOC", timeout=150)
+        return rig.client(served)
+
+    assert started(1).put("MODE", "linear")
+    with socket.create_connection((HOST, console)) as terminal:
+        terminal.sendall(b"\x18")
+        assert started(2).text("MODE") == "linear"
+    assert "exit status = 0" in log.read_text()
