@@ -15,6 +15,7 @@ from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, Waveform, fit_waveforms
 
 _ACQUISITIONS_HELD = 8
+_PATIENCE = 0.15  # seconds; megabytes of waveforms straggle more than a frame of scalars does
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +36,15 @@ def _matched_by_arrival(ring: Ring) -> bool:
 
 
 def acquisition_timing(ring: Ring) -> Timing:
-    """Records of one trigger come together, so a missing one must not be awaited until the next trigger."""
-    timing = ring.turns_timing
+    """The ring's timing of turns, with a deadline that suits waveforms."""
+    timing, inputs = ring.turns_timing, ring.file.inputs
     assert timing is not None
-    return (
-        replace(timing, deadline=min(timing.deadline, timing.period / 2))
-        if _matched_by_arrival(ring)
-        else timing
-    )
+    if _matched_by_arrival(ring):
+        # Records of one trigger come together, so a missing one must not be awaited until the next trigger.
+        return replace(timing, deadline=min(timing.deadline, timing.period / 2))
+    if not ring.signals_timing and (inputs.deadline or inputs.stale_after):
+        return timing
+    return replace(timing, deadline=max(timing.deadline, min(_PATIENCE, 2 * timing.period)))
 
 
 class WaveformShelf:
