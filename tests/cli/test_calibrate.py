@@ -108,6 +108,29 @@ def test_a_touchstone_file_is_read_at_the_chosen_frequency(ring, form):
     assert written(ring)["gains"]["B2"] == pytest.approx(GAINS)
 
 
+TOUCHSTONE = "! at 20 °C\n# MHz S DB R 50\n500" + "".join(
+    " " + " ".join(f"{20 * np.log10(cell or 0.9):.7f} 0" for cell in cells) + "\n" for cells in COUPLING
+)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (".", ",", ""),
+        ("MHz S DB R 50", "db mhz", ""),
+        ("DB", "MA", "more than a passive coupling"),
+        ("DB", "dBm", "line 2: 'dbm' is no Touchstone option"),
+        ("! ", "", "line 1: 'at 20 °C' is no row of numbers"),
+        (" 0\n", "\n", "may be cut short"),
+    ],
+)
+def test_a_touchstone_file_as_saved_is_read_or_explained(ring, old, new, message):
+    (path := ring.with_name("B2.S4P")).write_text(TOUCHSTONE.replace(old, new), "cp1252", newline="\r\n")
+    ran = nlbpm("calibrate", "coupling", ring, path, "--frequency", "5e8")
+    assert message in ran.err
+    assert written(ring)["gains"].get("B2") == (None if message else pytest.approx(GAINS))
+
+
 def test_a_geometry_without_the_symmetry_is_refused(ring):
     buttons = [{"angle": angle, "width": 6} for angle in (45, 135, 225, 300)]
     geometry = table(
@@ -153,6 +176,11 @@ def test_a_moving_beam_gives_gains_and_a_still_one_is_left_alone(ring, layout):
     assert "KEPT is left alone: the beam moved too little" in ran.out
     assert written(ring)["gains"]["B2"] == pytest.approx(GAINS, rel=1e-3)
     assert written(ring)["made"]["B2"]["errors"][2] == 0
+
+
+def test_a_dead_button_is_named_as_a_likely_cause(ring):
+    path = table(ring, [row(*cells) for cells in MOVING * [1, 1, 1e-3, 1]], "B2.csv")
+    assert "dead or masked button" in nlbpm("calibrate", "beam", ring, path).out
 
 
 def test_cesrs_real_readings_moved_too_little(real_data, tmp_path):

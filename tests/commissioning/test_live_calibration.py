@@ -15,7 +15,7 @@ from support.simulated import simulate
 
 CESR_ORDER = ["-x+y", "-x-y", "+x-y", "+x+y"]
 NOISE_RESIDUAL = 9 / 16384
-INPUTS = {"button_order": CESR_ORDER, "noise": 9, "rate": 20, "turns_rate": 4, "turns": TURNS}
+INPUTS = {"button_order": CESR_ORDER, "noise": 9, "rate": 10, "turns_rate": 2, "turns": TURNS}
 
 
 def start(rig, monkeypatch, truth, inputs, *controls):
@@ -46,7 +46,7 @@ def generated(count):
 @pytest.fixture(params=["generated", "CESR's of 2012"])
 def truth(request, real_data):
     if request.param == "generated":
-        return generated(12)
+        return generated(20)
     _, *rows = csv.reader(real_data("cesr-gains-2012.csv").read_text().splitlines())
     gains = np.array([row[1:] for row in rows], float)
     return {f"B{number}": four for number, four in enumerate((gains / gains.mean(axis=1)[:, None]).tolist())}

@@ -3,7 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from nlbpm.cli.table_options import add_bpm_options, add_table_options, positive, whole
 from nlbpm.errors import InputError
@@ -159,7 +159,7 @@ def _live_signals(args: argparse.Namespace, pickups: "Pickups") -> "_Beam":
 
     if (ring := pickups.source) is None:
         raise InputError(f"--live needs a ring file, which names the PVs, in place of {args.geometry}")
-    inputs = args.inputs or ("turns" if ring.turns_timing else "signals")
+    inputs: Literal["signals", "turns"] = args.inputs or ("turns" if ring.turns_timing else "signals")
     count = args.count or (None if args.seconds else _USUAL_COUNT[inputs])
     with tqdm(total=count, disable=not sys.stderr.isatty(), leave=False) as bar:
         signals = live_signals(ring, Request(inputs, count, args.seconds), _warn, bar.update)

@@ -31,6 +31,7 @@ def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from nlbpm.commissioning.pickups import load_pickups
+    from nlbpm.commissioning.record_file import is_record_file
     from nlbpm.commissioning.table_fit import TableFit
     from nlbpm.files.atomic import atomic_write
     from nlbpm.files.table import open_table
@@ -38,6 +39,10 @@ def run(args: argparse.Namespace) -> int:
     path = Path("/dev/stdin" if args.signals == "-" else args.signals)
     if args.output and args.output.resolve() == path.resolve():
         raise InputError(f"{args.output} holds the signals; write the positions to another file")
+    if is_record_file(path):
+        raise InputError(
+            f"{path} is a record file, which holds its fitted positions already; numpy.load reads it"
+        )
     pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
     if gains := args.gains or pickups.gains_path:
         pickups = pickups.reading_gains(gains)

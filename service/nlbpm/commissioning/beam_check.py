@@ -24,6 +24,7 @@ BLIND_SPOTS = (
     "from one that exchanges x and y; and a centred beam at rest fits every order. Check both signs with a known bump."
 )
 _MOST_SAMPLES = 1000
+_LARGEST_SHOWN = 0.25
 _ADVICE = {
     Status.POOR_FIT: Finding("warning", "check the gains, the cables and the geometry"),
     Status.NO_BEAM: Finding("note", "without beam the button order cannot be checked"),
@@ -139,9 +140,11 @@ def _order_findings(fits: Mapping[Bpm, OrderFits]) -> list[Finding]:
 def _warning(where: str, order: ButtonOrder, better: BetterOrder) -> Finding:
     measure = "the residual's scatter" if better.by_motion else "the residual"
     before, after = better.residuals
+    # A sample that fits no position counts as a large residual, which is no measurement.
+    now = f"{before:.2%}" if before < _LARGEST_SHOWN else f"over {_LARGEST_SHOWN:.0%}, or no fit at all,"
     return Finding(
         "warning",
         f"at {where}, the button order {better.order} fits the beam far better than the ring file's ({order}): "
-        f"{measure} falls from {before:.2%} to {after:.2%}. Some other orders fit as well, its mirror images "
+        f"{measure} falls from {now} to {after:.2%}. Some other orders fit as well, its mirror images "
         "among them, so take the right one from the cabling",
     )

@@ -57,12 +57,15 @@ def _from_beam(name: str, pickup: Pickup, raw: Floats, source: str, max_error: f
     status = pickup.locate(raw).status
     unfit = np.isin(status, (Status.SATURATED, Status.NO_BEAM))
     if unfit.any() and (~unfit).sum() < MIN_SAMPLES:
-        cause = Status(np.bincount(status[unfit]).argmax()).name
+        cause = Status(int(np.bincount(status[unfit]).argmax())).name
         return Outcome(
             name, refusal=f"only {(~unfit).sum()} of {len(raw)} samples are usable; the rest are {cause}"
         )
     raw = raw[~unfit]
     found = gains_from_beam(pickup.map, raw - np.array(pickup.pedestals), max_error=max_error)
+    if not found.valid and np.mean(status == Status.BAD_SIGNAL) > 0.5:
+        mend = "check for a dead or masked button, the button order and the geometry"
+        return Outcome(name, refusal=f"most samples are BAD_SIGNAL, and no gains mend them; {mend}")
     if not found.valid:
         return Outcome(name, refusal=found.refusal)
     how = (

@@ -35,6 +35,10 @@ def summary(outcomes: Sequence[Outcome]) -> str:
         lines.append(
             "Where no chi2 is shown, the changes are those for a centred beam; --signals gives real ones."
         )
+    if any(outcome.entry and outcome.entry.errors for outcome in outcomes):
+        lines.append(
+            "The errors are the noise's alone: a map that is not quite the BPM's can add several percent."
+        )
     for outcome in outcomes:
         if outcome.effect and abs(outcome.effect.q_factor - 1) > _NOTABLE_Q_CHANGE:
             lines.append(f"{outcome.name}: Q will be {outcome.effect.q_factor:.2f} times what it was")

@@ -125,6 +125,10 @@ def file_findings(ring: Ring) -> list[Finding]:
     if odd := [name for name, ratio in zip(ring.names, ratios, strict=True) if ratio > LARGEST_RATIO]:
         text = f"one gain is over {LARGEST_RATIO:g} times another at {some(odd)}; is that a slip?"
         findings.append(Finding("note", text))
+    places = np.array([bpm.s for bpm in ring.bpms])
+    if len(back := np.flatnonzero(places < np.roll(places, 1))) > 1:  # A ring passes its origin once.
+        names = some([ring.names[at] for at in back if at])
+        findings.append(Finding("note", f"s goes back at {names}; are the BPMs listed in beam order?"))
     if ring.file.optics and not ring.optics:
         findings.append(Finding("note", "optics has no effect, as inputs has neither turns nor lockin"))
     return findings

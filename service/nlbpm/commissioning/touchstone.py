@@ -13,6 +13,8 @@ from nlbpm.files.hints import quoted
 from nlbpm.files.text import read_text
 
 MAX_CHARACTERS = 100_000_000
+# Each field of the option line, in the order that scikit-rf insists on, with its default first.
+_OPTIONS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "h", "g"), ("ma", "db", "ri"))
 _MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
@@ -41,7 +43,31 @@ def read_touchstone(path: Path, frequency: float) -> Floats:
         raise InputError(f"{path}: {frequency / 1e6:g} MHz is outside the file's sweep, {sweep}")
     # Magnitudes, since a cable's phase can turn far from one point to the next.
     sizes = np.abs(matrices).reshape(-1, 16)
-    return np.array([np.interp(frequency, frequencies, column) for column in sizes.T]).reshape(4, 4)
+    matrix = np.array([np.interp(frequency, frequencies, column) for column in sizes.T]).reshape(4, 4)
+    if (largest := np.fmax.reduce(matrix[~np.eye(4, dtype=bool)])) > 1:
+        mend = "check that the line with # gives the numbers' form: DB, MA or RI"
+        raise InputError(f"{path}: {largest:.3g} is more than a passive coupling can be; {mend}")
+    return matrix
+
+
+def _tidied(text: str, path: Path) -> str:
+    """Without comments, with decimal points, and with the option line in full."""
+    lines = [line.partition("!")[0].strip() for line in text.split("\n")]
+    has_points = any("." in line for line in lines if not line.startswith(("#", "[")))
+    is_version_1 = not any(line.startswith("[") for line in lines)
+    for at, line in enumerate(lines):
+        lines[at] = line = line if has_points else line.replace(",", ".")
+        if line.startswith("#"):
+            words = line[1:].lower().split()
+            fields = [next((word for word in words if word in field), field[0]) for field in _OPTIONS]
+            rest = [word for word in words if word not in fields]
+            if rest and rest[0] != "r":
+                raise InputError(f"{path}, line {at + 1}: {quoted(rest[0])} is no Touchstone option")
+            lines[at] = " ".join(["#", *fields, *(rest or ["r", "50"])])
+        elif is_version_1 and re.search(r"[^-+.\deE\s]", re.sub(r"(?i)nan|inf", "", line)):
+            mend = "a comment starts with !, and only spaces part the numbers"
+            raise InputError(f"{path}, line {at + 1}: {quoted(line)} is no row of numbers; {mend}")
+    return "\n".join(lines)
 
 
 def _sweep(path: Path) -> tuple[Floats, Complexes]:
@@ -51,11 +77,14 @@ def _sweep(path: Path) -> tuple[Floats, Complexes]:
         raise InputError("Touchstone files need scikit-rf: pip install 'nlbpm[rf]'") from None
 
     # skrf.Network would first try to unpickle the file, which runs whatever code it holds.
-    stream = io.StringIO(read_text(path, MAX_CHARACTERS))
+    stream = io.StringIO(_tidied(read_text(path, MAX_CHARACTERS), path))
     stream.name = path.name.lower()
     try:
         with warnings.catch_warnings(action="ignore"):
             frequencies, matrices = Touchstone(stream).get_sparameter_arrays()
     except Exception as error:  # The parser raises whatever a damaged file happens to cause.
-        raise InputError(f"{path}: this is not a whole Touchstone file ({error})") from None
+        cause = "it may be cut short, or have another number of ports than its name says"
+        raise InputError(
+            f"{path}: this is not a whole Touchstone file; {cause} ({str(error).strip()})"
+        ) from None
     return np.asarray(frequencies, np.float64), np.asarray(matrices, np.complex128)
