@@ -1,11 +1,14 @@
 """The simulator's PVs against pyAT and the round pipe's closed form, with no socket."""
 
 import asyncio
+from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
 
+from nlbpm import gains_from_beam
+from nlbpm.ca.channels import find_channel
 from nlbpm.config.ring import load_ring
 from nlbpm.simulator.app import Simulator
 from nlbpm.simulator.options import Options
@@ -164,3 +167,38 @@ def test_the_beam_stays_measurable_through_a_sweep_and_a_refill(tmp_path):
     assert np.abs(x[8:]).max() > 6
     assert np.count_nonzero(np.diff(currents) > 0) == 1
     assert 81 < min(currents) < 83 < 99.9 < max(currents) <= 100
+
+
+def test_a_sweep_gives_the_true_gains_from_scalars_alone(tmp_path):
+    ring = write_ring(tmp_path, ["A"], {"noise": 9}, geometries={"pipe": {"preset": "cesr-arc"}})
+    controls = {"PRETZEL": 0, "SWEEP_X": 5, "SWEEP_Y": 3}
+    simulator = Simulator(load_ring(ring), Options(gain_error=0.04, controls=controls))
+    raw = [simulator.send_frame(STAMP + frame * 10**8) or four(simulator, "RAW:A:") for frame in range(600)]
+    true = read(simulator, "T:SIM:A:GAINS")
+    assert np.ptp(true) > 0.02
+    np.testing.assert_allclose(gains_from_beam(simulator.bpms[0].map, raw).gains, true / true[0], rtol=0.002)
+
+
+@pytest.mark.parametrize("part", [(1, 1), (2, 4)])
+def test_a_ring_of_mixed_wiring_gets_every_pv_it_names(part):
+    ring = load_ring(Path(__file__).parents[1] / "samples" / "ring-format-1.yaml")
+    simulator = Simulator(ring, Options(part=part, turns=8))
+    simulator.send_frame(STAMP)
+    simulator.send_lockin(STAMP)
+    asyncio.run(simulator.send_record(STAMP))
+    for bpm in simulator.bpms:
+        for name in (*bpm.signals, *(bpm.turns or ()), *bpm.lockin[0].names, *bpm.lockin[1].names):
+            assert np.isfinite(find_channel(simulator.store, name).read()).all()
+    assert (find_channel(simulator.store, "SHAKER:X") is None) == (part[0] > 1)
+
+
+def test_a_ring_of_waveforms_alone_has_a_true_orbit_even_on_an_integer_tune(tmp_path):
+    ring = write_ring(tmp_path, ["A"], {"signals": None, "turns": TURNS}, optics={"tune_x": 0, "tune_y": 3})
+    controls = {"SHAKER_X": 0, "SHAKER_Y": 0, "KICK_X": 0.001}
+    simulator = Simulator(load_ring(ring), Options(gain_error=0, controls=controls))
+    asyncio.run(simulator.send_record(STAMP))
+    x, y, q = (read(simulator, f"T:SIM:ORBIT:{key}") for key in "XYQ")
+    np.testing.assert_allclose(
+        four(simulator, "RAW:A:TBT:").mean(axis=0), q * round_pipe_signals(x, y)[0], 1e-4
+    )
+    assert np.isnan(read(simulator, "T:SIM:OPTICS:PHASE_X")).all()
