@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nlbpm.arrays import Bools, Bytes, Floats
-from nlbpm.beam import position_kernel
-from nlbpm.beam.position_kernel import BLOCK, LAYOUT, fit_samples
+from nlbpm.arrays import Bools, Bytes, Floats, Ints
+from nlbpm.beam import position_block
+from nlbpm.beam.position_block import BLOCK, LAYOUT, MEASUREMENTS
+from nlbpm.beam.position_kernel import fit_samples
+from nlbpm.beam.position_linear import make_linear
 from nlbpm.errors import InputError
 from nlbpm.maps.response import ResponseMap
+from nlbpm.maps.vectors import LANES, aligned, aligned_empty
 
 _CHUNK = 16384  # samples that are converted to doubles, and given to a thread, at a time
-# In units of a map's largest error, which is a fixed share of its aperture.
-_LONGEST_STEP = 1.5
-_LAST_STEP = 0.01
+_LONGEST_STEP = 1.5  # times a map's largest error, which is a fixed share of its aperture
 
 
 class FitCode(IntEnum):
-    OK = position_kernel.OK
-    BAD_SIGNAL = position_kernel.BAD_SIGNAL  # a button in use is zero, negative or not finite
-    OUT_OF_RANGE = position_kernel.OUT_OF_RANGE  # outside the trusted region, or no minimum was found
+    OK = position_block.OK
+    BAD_SIGNAL = position_block.BAD_SIGNAL  # a button in use is zero, negative or not finite
+    OUT_OF_RANGE = position_block.OUT_OF_RANGE  # outside the trusted region, or no minimum was found
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -65,14 +66,13 @@ def fit_position(
     if threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
     rows = given.reshape(-1, 4)
-    tables, maps = _join([bpm])
+    tables = _JoinedTables([bpm])
     sigmas = np.array([sigma], dtype=np.float64)
     masks = np.array([-1 if masked is None else masked], dtype=np.int64)
-    out, codes = np.empty((7, len(rows))), np.empty(len(rows), dtype=np.uint8)
+    out, codes = _outputs(len(rows))
 
     def fit_chunk(first: int) -> None:
-        chunk = _read_only(rows[first : first + _CHUNK])
-        fit_samples(np.empty(1, BLOCK), *tables, chunk, maps, sigmas, masks, bool(linear), out, codes, first)
+        tables.fit(rows[first : first + _CHUNK], tables.maps, sigmas, masks, linear, out, codes, first)
 
     firsts = range(0, len(rows), _CHUNK)
     if threads == 1 or len(firsts) < 2:
@@ -82,7 +82,7 @@ def fit_position(
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(fit_chunk, firsts))
     shape = given.shape[:-1]
-    x, y, q, chi2, residual, x_err, y_err = (row.reshape(shape) for row in out)
+    x, y, q, chi2, residual, x_err, y_err = (row[: len(rows)].reshape(shape) for row in out)
     return Fit(x, y, q, chi2, residual, x_err, y_err, (codes == 0).reshape(shape), codes.reshape(shape))
 
 
@@ -99,19 +99,29 @@ class RingFitter:
     """Fits one sample of every BPM of a ring in one compiled call. Making one compiles the fit."""
 
     def __init__(self, maps: Sequence[ResponseMap]) -> None:
-        self._tables, self._maps = _join(maps)
+        self._tables = _JoinedTables(maps)
+        # The kernel is quickest on a run of samples with one map.
+        self._order = np.argsort(self._tables.maps, kind="stable")
+        self._places = np.argsort(self._order)
+        self._maps = self._tables.maps[self._order]
         count = len(maps)
-        self.fit(np.full((count, 4), np.nan), np.ones(count), np.full(count, -1, dtype=np.int8), False)
+        self.fit(np.full((count, 4), np.nan), np.ones(count), np.full(count, -1, dtype=np.int8), True)
 
     def fit(self, signals: Floats, sigma: Floats, masked: NDArray[np.int8], linear: bool) -> Fit:
         """`signals` is (n, 4); `sigma` and `masked` are (n,), the latter -1 where no button is masked."""
         count = len(self._maps)
         if signals.shape != (count, 4) or sigma.shape != (count,) or masked.shape != (count,):
             raise ValueError(f"expected the signals, noise and masks of {count} BPMs")
-        out, codes = np.empty((7, count)), np.empty(count, dtype=np.uint8)
-        inputs = _read_only(signals), self._maps, sigma.astype(np.float64), masked.astype(np.int64)
-        fit_samples(np.empty(1, BLOCK), *self._tables, *inputs, bool(linear), out, codes, 0)
+        out, codes = _outputs(count)
+        sigmas, masks = sigma[self._order].astype(np.float64), masked[self._order].astype(np.int64)
+        self._tables.fit(signals.take(self._order, axis=0), self._maps, sigmas, masks, linear, out, codes, 0)
+        out, codes = out.take(self._places, axis=1), codes[self._places]
         return Fit(out[0], out[1], out[2], out[3], out[4], out[5], out[6], np.logical_not(codes), codes)
+
+
+def _outputs(count: int) -> tuple[Floats, Bytes]:
+    columns = (count // LANES + 2) * LANES
+    return aligned_empty((MEASUREMENTS, columns), np.dtype(np.float64)), np.empty(count, dtype=np.uint8)
 
 
 def _as_signals(signals: ArrayLike) -> NDArray[Any]:
@@ -134,30 +144,54 @@ def _read_only(signals: NDArray[Any]) -> Floats:
     return view if view.flags.aligned else _read_only(view.copy())
 
 
-def _join(maps: Sequence[ResponseMap]) -> tuple[tuple[Any, Floats, Bytes, Floats], NDArray[np.int64]]:
-    """The distinct maps' tables end to end, with their layouts; and each BPM's index among the layouts."""
-    offsets, ends = {}, (0, 0, 0)
-    for tables in dict.fromkeys(bpm.tables for bpm in maps):
-        offsets[tables] = ends
-        ends = (
-            ends[0] + tables.coefficients.size // 4,
-            ends[1] + tables.cells.size,
-            ends[2] + tables.starts.size // 4,
-        )
-    numbers = {bpm: number for number, bpm in enumerate(dict.fromkeys(maps))}
-    layouts = np.empty(len(numbers), LAYOUT)
-    for bpm, number in numbers.items():
-        grid, tables = bpm.grid, bpm.tables
-        unit = tables.largest_error / max(grid.dx, grid.dy)
-        layouts[number] = (
-            *(*offsets[tables], tables.starts.shape[1], *tables.cells.shape),
-            *(grid.x0, grid.y0, grid.dx, grid.dy, bpm.kx, bpm.ky),
-            *(tables.largest_error, _LONGEST_STEP * unit, _LAST_STEP * unit),
-        )
+class _JoinedTables:
+    """The tables of some maps end to end, as the kernels want them."""
 
-    def end_to_end(name: str) -> NDArray[Any]:
-        parts = [getattr(tables, name).ravel() for tables in offsets]
-        return np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
+    def __init__(self, maps: Sequence[ResponseMap]) -> None:
+        offsets, ends = {}, (0, 0, 0)
+        for tables in dict.fromkeys(bpm.tables for bpm in maps):
+            offsets[tables] = ends
+            ends = (
+                ends[0] + tables.coefficients.size // 4,
+                ends[1] + tables.cells.size,
+                ends[2] + tables.starts.size // 4,
+            )
+        numbers = {bpm: number for number, bpm in enumerate(dict.fromkeys(maps))}
+        layouts = np.empty(len(numbers), LAYOUT)
+        for bpm, number in numbers.items():
+            grid, tables = bpm.grid, bpm.tables
+            layouts[number] = (
+                *(*offsets[tables], tables.starts.shape[1], *tables.cells.shape),
+                *(grid.x0, grid.y0, grid.dx, grid.dy, bpm.kx, bpm.ky),
+                *(tables.largest_error, _LONGEST_STEP * tables.largest_error / max(grid.dx, grid.dy)),
+            )
 
-    joined = layouts, end_to_end("coefficients"), end_to_end("cells"), end_to_end("starts")
-    return joined, np.array([numbers[bpm] for bpm in maps], dtype=np.int64)
+        def end_to_end(name: str) -> NDArray[Any]:
+            parts = [getattr(tables, name).ravel() for tables in offsets]
+            return np.asarray(parts[0]) if len(parts) == 1 else aligned(np.concatenate(parts))
+
+        self.maps = np.array(
+            [numbers[bpm] for bpm in maps], dtype=np.int64
+        )  # each one's index in the layouts
+        self._for_both = layouts, end_to_end("coefficients"), end_to_end("cells")
+        self._for_fit = end_to_end("bends"), end_to_end("starts")
+
+    def fit(
+        self,
+        signals: NDArray[Any],
+        maps: Ints,
+        sigmas: Floats,
+        masks: Ints,
+        linear: bool,
+        out: Floats,
+        codes: Bytes,
+        offset: int,
+    ) -> None:
+        scratch = aligned_empty((1,), BLOCK)
+        scratch.view(np.uint8).fill(
+            0
+        )  # Lanes beyond the samples work on this, and subnormal numbers are slow.
+        work = _read_only(signals), maps, sigmas, masks, out, codes, offset
+        fit_samples(scratch, *self._for_both, *self._for_fit, *work)
+        if linear:
+            make_linear(scratch, *self._for_both, *work)

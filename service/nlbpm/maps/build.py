@@ -1,7 +1,7 @@
 """Make a response map from a chamber, or from potentials on a grid."""
 
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, fields
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from nlbpm.maps.archive import Arrays
 from nlbpm.maps.cache import cached
 from nlbpm.maps.chamber import Chamber
 from nlbpm.maps.response import Grid, ResponseMap, Tables
+from nlbpm.maps.vectors import aligned
 
 MAX_NODES = 1_000_000
 _OUTLINE_POINTS = 256
@@ -51,16 +52,16 @@ def make_map(
     potentials = np.ascontiguousarray(potentials, dtype=np.float64)
 
     def work_out() -> Arrays:
-        from nlbpm.maps.tabulate import (
-            tabulate,
-        )  # SciPy takes long to load, and a warm cache needs none of it.
+        # SciPy takes long to load, and a warm cache needs none of it.
+        from nlbpm.maps.tabulate import tabulate
 
         tables = tabulate(grid, potentials, may_fold)
         return {name: np.asarray(value) for name, value in vars(tables).items()}
 
     content = repr((grid, potentials.shape, may_fold)).encode() + potentials.tobytes()
-    arrays = cached("tables", content, {"coefficients", "cells", "starts", "largest_error"}, work_out)
-    tables = Tables(arrays["coefficients"], arrays["cells"], arrays["starts"], float(arrays["largest_error"]))
+    arrays = cached("tables", content, {field.name for field in fields(Tables)}, work_out)
+    largest_error = float(arrays.pop("largest_error"))
+    tables = Tables(largest_error=largest_error, **{name: aligned(array) for name, array in arrays.items()})
     kx, ky = _linear_factors(grid, tables.coefficients)
     return ResponseMap(
         kx, ky, mirror_symmetric, sum_normalised, grid, potentials, outline, list(button_outlines), tables

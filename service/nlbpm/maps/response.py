@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Bools, Bytes, Floats
 from nlbpm.errors import InputError
@@ -33,6 +33,7 @@ class Tables:
 
     coefficients: Floats  # (rows + 2, columns + 2, 4): see nlbpm.maps.spline
     cells: Bytes  # (rows - 1, columns - 1) of that module's flags
+    bends: NDArray[np.float32]  # for each cell, a bound on the second derivatives of φ, per cell squared
     starts: Floats  # see nlbpm.maps.starts
     largest_error: float  # mm: a position that noise leaves less certain than this may be anywhere
 

@@ -10,48 +10,86 @@ from typing import Any
 import numpy as np
 
 from nlbpm.arrays import Bytes, Floats
-from nlbpm.jit import kernel
-from nlbpm.maps.quads import load_quad, store_quad
+from nlbpm.maps.compiled import entry, inlined
+from nlbpm.maps.vectors import Quad, load_quad, store_quad
 
-Quad = Any
+Nodes = tuple[Quad, Quad, Quad, Quad]
+Weights = tuple[Any, Any, Any]  # floats or lanes
 
 # A cell's flags. Bit TRUSTED << (1 + i) says that it is trusted without button i.
 ON_MAP = 1
 TRUSTED = 2
 
 
-@kernel(forceinline=True)
-def _cubic(p0: Quad, p1: Quad, p2: Quad, p3: Quad, t: float) -> tuple[Quad, Quad, Quad]:
-    """Value, slope and curvature at the fraction t of the way from node 1 to node 2."""
-    rise = p2 - p1
-    bend = rise - (p1 - p0)
-    change = (p3 - p2) - rise - bend
-    slope = rise - 0.5 * bend
-    value = p1 + (1 / 6) * bend + t * slope + (0.5 * t * t) * (bend + (t * (1 / 3)) * change)
-    return value, slope + t * bend + (0.5 * t * t) * change, bend + t * change
+@inlined
+def value_weights(t: Any) -> Weights:
+    """Of the three rises between four nodes, for the value at the fraction t from the second to the third."""
+    s = 1.0 - t
+    return s * s * s * (-1 / 6), 1 / 6 + t * (0.5 + t * (0.5 - t * (1 / 3))), t * t * t * (1 / 6)
 
 
-@kernel(forceinline=True)
-def _along_row(table: Floats, first: int, t: float) -> tuple[Quad, Quad, Quad]:
-    p0, p1 = load_quad(table, first), load_quad(table, first + 1)
-    p2, p3 = load_quad(table, first + 2), load_quad(table, first + 3)
-    return _cubic(p0, p1, p2, p3, t)
+@inlined
+def slope_weights(t: Any) -> Weights:
+    s = 1.0 - t
+    return 0.5 * s * s, 0.5 + t * s, 0.5 * t * t
 
 
-@kernel(forceinline=True)
-def expand(table: Floats, first: int, stride: int, tx: float, ty: float) -> tuple[Quad, ...]:
-    """φ, φx, φy, φxx, φxy and φyy, in units of cells, at the fractions (tx, ty) of one cell."""
-    v0, s0, c0 = _along_row(table, first, tx)
-    v1, s1, c1 = _along_row(table, first + stride, tx)
-    v2, s2, c2 = _along_row(table, first + 2 * stride, tx)
-    v3, s3, c3 = _along_row(table, first + 3 * stride, tx)
-    phi, phi_y, phi_yy = _cubic(v0, v1, v2, v3, ty)
-    phi_x, phi_xy, _ = _cubic(s0, s1, s2, s3, ty)
-    phi_xx, _, _ = _cubic(c0, c1, c2, c3, ty)
-    return phi, phi_x, phi_y, phi_xx, phi_xy, phi_yy
+@inlined
+def bend_weights(t: Any) -> Weights:
+    return t - 1.0, 1.0 - 2.0 * t, t
 
 
-@kernel(nogil=True)
+@inlined
+def _value(p: Nodes, w: Weights) -> Quad:
+    return p[1] + w[0] * (p[1] - p[0]) + w[1] * (p[2] - p[1]) + w[2] * (p[3] - p[2])
+
+
+@inlined
+def _derivative(p: Nodes, w: Weights) -> Quad:
+    return w[0] * (p[1] - p[0]) + w[1] * (p[2] - p[1]) + w[2] * (p[3] - p[2])
+
+
+@inlined
+def _along_row(table: Floats, at: int, value: Weights, derivative: Weights) -> tuple[Quad, Quad]:
+    p = load_quad(table, at), load_quad(table, at + 1), load_quad(table, at + 2), load_quad(table, at + 3)
+    return _value(p, value), _derivative(p, derivative)
+
+
+@inlined
+def expand(
+    table: Floats,
+    first: int,
+    stride: int,
+    x_value: Weights,
+    x_rate: Weights,
+    y_value: Weights,
+    y_rate: Weights,
+) -> tuple[Quad, Quad, Quad, Quad]:
+    """φ, φx, φy and φxy, in units of cells. With weights of bends for the rates, the middle two are φxx and φyy."""
+    v0, d0 = _along_row(table, first, x_value, x_rate)
+    v1, d1 = _along_row(table, first + stride, x_value, x_rate)
+    v2, d2 = _along_row(table, first + 2 * stride, x_value, x_rate)
+    v3, d3 = _along_row(table, first + 3 * stride, x_value, x_rate)
+    values, rates = (v0, v1, v2, v3), (d0, d1, d2, d3)
+    return (
+        _value(values, y_value),
+        _value(rates, y_value),
+        _derivative(values, y_rate),
+        _derivative(rates, y_rate),
+    )
+
+
+@inlined
+def expand_at(table: Floats, first: int, stride: int, x: float, y: float) -> tuple[Quad, Quad, Quad, Quad]:
+    """The same, at a position in cells on the map whose coefficients start at `first`."""
+    tx, ty = x - int(x), y - int(y)
+    corner = first + int(y) * stride + int(x)
+    return expand(
+        table, corner, stride, value_weights(tx), slope_weights(tx), value_weights(ty), slope_weights(ty)
+    )
+
+
+@entry
 def evaluate(table: Floats, cells: Bytes, x: Floats, y: Floats, out: Floats) -> None:
     """Fill out[0] with φ or, if it has two planes, with φx and φy. Positions are in cells from the first node."""
     rows, columns = cells.shape
@@ -59,9 +97,7 @@ def evaluate(table: Floats, cells: Bytes, x: Floats, y: Floats, out: Floats) -> 
         if not (0 <= x[i] < columns and 0 <= y[i] < rows and cells[int(y[i]), int(x[i])] & ON_MAP):
             out[:, i] = np.nan
             continue
-        row, column = int(y[i]), int(x[i])
-        stride = columns + 3
-        terms = expand(table, row * stride + column, stride, x[i] - column, y[i] - row)
+        terms = expand_at(table, 0, columns + 3, x[i], y[i])
         if len(out) == 1:
             store_quad(out, i, terms[0])
         else:

@@ -1,6 +1,7 @@
 """Work out a map's tables from its potentials. This is the step that needs SciPy, and that the cache saves."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from nlbpm.arrays import Bools, Floats
@@ -40,7 +41,8 @@ def tabulate(grid: Grid, potentials: Floats, may_fold: bool) -> Tables:
             )
         cells |= _whole_cells(trusted) * np.uint8(TRUSTED << table)
         starts.append(start_table(potentials, *slopes, usable, masked))
-    return Tables(coefficients, cells, np.array(starts), LARGEST_ERROR * float(depth[centre]))
+    bends = _bends(coefficients, slopes)
+    return Tables(coefficients, cells, bends, np.array(starts), LARGEST_ERROR * float(depth[centre]))
 
 
 def _whole_cells(nodes: Bools) -> Bools:
@@ -81,3 +83,16 @@ def _slopes_at_nodes(coefficients: Floats) -> tuple[Floats, Floats]:
     along_x = (across[:-2] + 4 * across[1:-1] + across[2:]) / 6
     along_y = (upward[:, :-2] + 4 * upward[:, 1:-1] + upward[:, 2:]) / 6
     return along_x, along_y
+
+
+def _bends(coefficients: Floats, slopes: tuple[Floats, Floats]) -> NDArray[np.float32]:
+    """A spline's second derivatives are averages of its coefficients' second differences, which so bound them."""
+    xx, yy = np.diff(coefficients, 2, axis=1)[1:-1], np.diff(coefficients, 2, axis=0)[:, 1:-1]
+    xy = np.diff(np.diff(coefficients, axis=0), axis=1)[1:, 1:]
+    bend = np.sqrt(np.maximum(np.vecdot(xx, xx), np.vecdot(yy, yy)) + np.vecdot(xy, xy))
+    # The model is q times φ, so a step that changes q bends it as well.
+    phi = coefficients[1:-1, 1:-1]
+    with np.errstate(all="ignore"):
+        bend += sum(np.vecdot(slope, slope) for slope in slopes) / np.linalg.norm(phi, axis=-1)
+        bend = np.nan_to_num(bend, nan=np.inf)
+        return ndimage.maximum_filter(bend, 4, origin=-1)[:-1, :-1].astype(np.float32)
