@@ -73,3 +73,14 @@ def test_a_masked_button_may_read_anything(pipe):
 def test_a_shaker_on_either_sideband_gives_the_tune_near_nominal(reading, revolution, tune):
     optics = OpticsEntry(tune_x=0.556, tune_y=0.637, revolution_frequency=revolution)
     assert shaker_tune(optics, 0, reading) == pytest.approx(tune)
+
+
+@pytest.mark.parametrize("preset", ["cesr-arc", "cesr-ip", "soleil"])
+def test_a_dead_button_is_never_usable_wherever_the_beam_is_and_a_far_one_is_not_taken_for_dead(preset):
+    rng, bpm = np.random.default_rng(5), nlbpm.load_map(preset)
+    x, y = rng.uniform(-35, 35, (2, 20_000))
+    inside = bpm.trusted(x, y)
+    signals = bpm.signals(x[inside], y[inside]) * 16384 / bpm.signals(0, 0).mean()
+    noise = rng.normal(0, 9, signals.shape)
+    assert not locate(bpm, signals * [0, 1, 1, 1] + noise, sigma=9).usable.any()
+    assert Status.BAD_SIGNAL not in locate(bpm, signals * [0.9, 1, 1, 1] + noise, sigma=9).status

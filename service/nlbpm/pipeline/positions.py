@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,9 +36,11 @@ class Column(IntEnum):
 
 
 _COLUMNS = len(Column)
+_DEAD_SHARES: WeakKeyDictionary[ResponseMap, float] = WeakKeyDictionary()
 _SETUP = np.dtype(
     [("pedestals", "f8", 4), ("gains", "f8", 4), ("masked", "i8")]
-    + [(name, "f8") for name in ("sigma", "min_sum", "saturation", "poor", "worst", "dx", "dy", "cos", "sin")]
+    + [(name, "f8") for name in ("sigma", "dead", "min_sum", "saturation", "poor", "worst")]
+    + [(name, "f8") for name in ("dx", "dy", "cos", "sin")]
 )
 
 
@@ -81,12 +84,23 @@ def _correct(raw: Floats, setups: Records, signals: Floats, to_fit: Floats, stat
             to_fit[row, button] = signals[row, button] if status[row] == Status.OK.value else np.nan
 
 
+@kernel(inline="always")
+def _has_dead_button(signals: Floats, row: int, setup: np.void) -> bool:
+    """Three live buttons and one of noise can fit a beam far from the dead one, with a small residual."""
+    total, least = 0.0, np.inf
+    for button in range(4):
+        if button != setup["masked"]:
+            total, least = total + signals[row, button], min(least, signals[row, button])
+    return bool(least < setup["dead"] * total)
+
+
 @kernel(nogil=True)
 def _judge(
     served: tuple[Floats, ...],
     both: tuple[Floats, ...],
     code: Bytes,
     residual: Floats,
+    signals: Floats,
     setups: Records,
     table: Floats,
     status: Ints,
@@ -99,6 +113,8 @@ def _judge(
                 status[row] = Status.BAD_SIGNAL.value
             elif code[row] != FitCode.OK.value or not np.isfinite(served[0][row] + served[1][row]):
                 status[row] = Status.OUT_OF_RANGE.value
+            elif _has_dead_button(signals, row, setup):
+                status[row] = Status.BAD_SIGNAL.value
             elif setup["masked"] != NO_MASK:
                 status[row] = Status.THREE_BUTTONS.value
             elif not served[4][row] <= setup["poor"]:
@@ -123,7 +139,16 @@ def _judge(
         table[Column.Y_ERR.value, row] = np.sqrt((sin * x_err) ** 2 + (cos * y_err) ** 2)
 
 
+def _dead_share(response: ResponseMap) -> float:
+    """Half of the smallest part of the sum that a button gets from a beam in the trusted region."""
+    if response not in _DEAD_SHARES:
+        phi = response.potentials[response.trusted(*response.grid.nodes(response.potentials.shape))]
+        _DEAD_SHARES[response] = float(np.nanmin(phi.min(axis=1) / phi.sum(axis=1), initial=0.25)) / 2
+    return _DEAD_SHARES[response]
+
+
 def _setup(
+    response: ResponseMap,
     sigma: float,
     limits: Limits,
     gains: ArrayLike,
@@ -134,14 +159,24 @@ def _setup(
 ) -> tuple[object, ...]:
     min_sum = _LEAST_SUM_IN_SIGMAS * sigma if limits.min_sum is None else limits.min_sum
     judged = (min_sum, limits.saturation or math.inf, limits.poor_residual, limits.max_residual)
-    return (pedestals, gains, masked, sigma, *judged, *offset, math.cos(roll), math.sin(roll))
+    return (
+        pedestals,
+        gains,
+        masked,
+        sigma,
+        _dead_share(response),
+        *judged,
+        *offset,
+        math.cos(roll),
+        math.sin(roll),
+    )
 
 
 def _finish(setups: Records, status: Ints, signals: Floats, fit: Fit, plain: Fit, linear: bool) -> Samples:
     chosen = plain if linear else fit
     served = (chosen.x, chosen.y, chosen.q, chosen.chi2, chosen.residual, chosen.x_err, chosen.y_err)
     table = np.empty((_COLUMNS, len(status)))
-    _judge(served, (plain.x, plain.y, fit.x, fit.y), fit.code, fit.residual, setups, table, status)
+    _judge(served, (plain.x, plain.y, fit.x, fit.y), fit.code, fit.residual, signals, setups, table, status)
     return Samples(table, status, signals, fit)
 
 
@@ -161,7 +196,9 @@ def locate(
 ) -> Samples:
     """One BPM's (n, 4) raw samples, in the paper's order. The LINEAR columns need `linear` or `both`."""
     raw = np.ascontiguousarray(raw, np.float64)
-    setups = np.array([_setup(sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], _SETUP)
+    setups = np.array(
+        [_setup(response, sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], _SETUP
+    )
     signals, to_fit, status = np.empty_like(raw), np.empty_like(raw), np.zeros(len(raw), np.int64)
     _correct(raw, setups, signals, to_fit, status)
     left_out = None if masked == NO_MASK else masked
@@ -179,7 +216,8 @@ class RingLocator:
     def __init__(self, bpms: Sequence[Bpm], limits: Limits) -> None:
         self._fitter = RingFitter([bpm.map for bpm in bpms])
         setups = [
-            _setup(bpm.noise, limits, 1.0, bpm.pedestals, NO_MASK, bpm.offset, bpm.roll) for bpm in bpms
+            _setup(bpm.map, bpm.noise, limits, 1.0, bpm.pedestals, NO_MASK, bpm.offset, bpm.roll)
+            for bpm in bpms
         ]
         self._setups: Records = np.array(setups, _SETUP)
         self._sigma = self._setups["sigma"].copy()
