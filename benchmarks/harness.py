@@ -37,8 +37,8 @@ def row(name, figure, limit=None, met=None):
 class Child:
     """A Python process on loopback, stopped by its id. One that plays another host runs only on idle CPUs."""
 
-    def __init__(self, *words, search=(), elsewhere=False):
-        self.port = free_port()
+    def __init__(self, *words, search=(), elsewhere=False, port=None):
+        self.port = port or free_port()
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self.popen = subprocess.Popen(
             [sys.executable, *map(str, words)],
