@@ -8,10 +8,14 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
 
+from nlbpm.ca.decoding import ArrayUpdate
+from nlbpm.ca.protocol import host_stamp
 from nlbpm.cli.main import main
+from nlbpm.demo.summary import Summary
 from support.processes import NLBPM, wait_for
 
 ROW = re.compile(r"^(\w+) +(DEMO:\S*)\* +(\d+) um +\d+ um +([\d.]+) mrad", re.MULTILINE)
@@ -109,12 +113,26 @@ def test_it_fails_when_a_child_dies(rig):
     assert_nothing_is_left(rig, children)
 
 
-def test_it_fails_when_no_data_comes(rig):
-    silent = '(\'sh\', \'-c\', \'[ $3 = simulate ] && exec "$0" "$@" --set FAULT=SILENT; exec "$0" "$@"\')'
-    code = f"from nlbpm.demo import app; app._LONGEST_WAIT_FOR_DATA = 0.7; app._NLBPM = {silent} + app._NLBPM"
-    demo = start(rig, "--seconds", 1, command=patched(code))
-    assert demo.popen.wait(150) == 1
-    assert "no data came" in demo.log
+def test_it_fails_when_its_children_serve_nothing(rig):
+    code = "from nlbpm.demo import app; app._LONGEST_START = 0.3; app._NLBPM = ('sh', '-c', 'exec sleep 60')"
+    demo = start(rig, "--seconds", 0.1, command=patched(code))
+    assert demo.popen.wait(60) == 1
+    assert "the IOC did not start" in demo.log
+
+
+@pytest.mark.parametrize(
+    ("value", "age", "skew", "counts"),
+    [(1.0, 0, 0, True), (np.nan, 0, 0, False), (1.0, 10**10, 0, False), (1.0, 0, 1000, False)],
+)
+def test_only_fresh_valid_values_beside_their_own_truth_are_data(value, age, skew, counts):
+    summary, stamp = Summary(["I:"], "S:"), host_stamp() - age
+    for index, name in enumerate(summary.names):
+        measured = name.startswith("I:")
+        summary.take(
+            index, ArrayUpdate(np.full(2, value if measured else 0.5), stamp + measured * skew, 0, 0)
+        )
+    assert summary.has_data == counts
+    assert ("500 um" in summary.lines()[-1]) == counts
 
 
 def test_it_ends_when_the_window_closes(rig):
