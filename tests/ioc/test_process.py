@@ -107,6 +107,12 @@ def test_a_disk_that_takes_no_more_raises_an_alarm_and_the_setting_is_saved_late
     assert json.loads((rig.folder / "state" / "state-T.json").read_text())["mode"] == "linear"
 
 
+def test_an_ioc_that_would_be_its_own_input_does_not_start(rig):
+    ring = write_ring(rig.folder, ["a"], {"signals": [f"T:$(NAME):S{button}" for button in "1234"]})
+    ioc = rig.ioc(ring, [1], wait=False)
+    assert (ioc.popen.wait(100), "named as its own inputs" in ioc.log) == (2, True)
+
+
 def test_a_state_folder_that_cannot_be_made_raises_an_alarm_and_the_ioc_serves(rig):
     (rig.folder / "a file").touch()
     ca = rig.client(rig.ioc(write_ring(rig.folder, ["a"], state_dir="a file/state"), [1]))
@@ -186,4 +192,4 @@ def test_systemd_hears_of_readiness_and_then_of_the_loop_and_logs_have_its_level
         assert [systemd.recv(100) for _ in range(4)] == [b"READY=1"] + [b"WATCHDOG=1"] * 3
     serving, *changes = ioc.log.splitlines()
     assert serving.startswith("<6>serving")
-    assert changes == ["<4>position DISCONNECTED: a b (RAW:a:1: not found)"]
+    assert changes == ["<4>position DISCONNECTED: a, b (RAW:a:1: not found)"]

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from nlbpm.cli.table_options import positive
+from nlbpm.cli.table_options import positive, whole
 from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,12 +28,6 @@ examples:
   nlbpm record kick.npz --sdds kick.sdds"""
 
 
-def _count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
-    return int(text)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
     add = parser.add_argument
@@ -42,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--sdds", type=Path, metavar="FILE", help="also write the turns' positions for omc3, in mm")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--inputs", choices=("signals", "turns"), help="which to record (default: turns, if there are any)")
-    add("-n", "--count", type=_count, metavar="N", help="frames or acquisitions (default: 100 or 1)")
+    add("-n", "--count", type=whole, metavar="N", help="frames or acquisitions (default: 100 or 1)")
     add("--seconds", type=positive, metavar="S", help="record for this long")
     add("--wait", type=positive, metavar="S", help="give up when nothing comes for this long (default: 30)")
     add(

@@ -11,10 +11,10 @@ from nlbpm.commissioning.findings import Finding
 from nlbpm.commissioning.input_groups import InputGroup
 from nlbpm.commissioning.input_timing import has_clock, nearest
 from nlbpm.commissioning.input_watch import Heard
-from nlbpm.commissioning.layout import counted, some
 from nlbpm.commissioning.order_search import BetterOrder, OrderFits, better_for_all, better_order, fit_orders
 from nlbpm.config.button_order import ButtonOrder
 from nlbpm.config.ring import Bpm, Ring
+from nlbpm.files.terminal import counted, some
 from nlbpm.pipeline.positions import Column, locate
 from nlbpm.pipeline.status import Status
 from nlbpm.pipeline.timeline import NS

@@ -9,7 +9,6 @@ import numpy as np
 
 from nlbpm.arrays import Floats
 from nlbpm.ca.environment import ClientSettings
-from nlbpm.commissioning.layout import some
 from nlbpm.commissioning.record_capture import Recorder, Request
 from nlbpm.commissioning.record_file import Recording, read_recording
 from nlbpm.commissioning.record_fit import fit_captured
@@ -17,6 +16,7 @@ from nlbpm.config.button_order import ButtonOrder
 from nlbpm.config.ring import Bpm, Ring
 from nlbpm.config.ring_file import NAME_MACRO, BpmEntry, RingFile
 from nlbpm.errors import InputError
+from nlbpm.files.terminal import some
 from nlbpm.files.yaml_file import YamlDocument
 
 

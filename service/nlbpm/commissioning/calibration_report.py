@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlbpm.commissioning.calibration import Effect, Outcome
-from nlbpm.commissioning.layout import aligned
 from nlbpm.files.spreadsheet import text_cell
+from nlbpm.files.terminal import aligned
 
 _HEADINGS = (
     "BPM",

@@ -10,7 +10,7 @@ from nlbpm.arrays import Floats, Ints
 from nlbpm.commissioning.findings import Finding
 from nlbpm.commissioning.input_groups import InputGroup
 from nlbpm.commissioning.input_watch import Heard
-from nlbpm.commissioning.layout import duration, some
+from nlbpm.files.terminal import duration, some
 from nlbpm.pipeline.timeline import NS
 
 _RATE_SLACK = 1.2

@@ -8,12 +8,13 @@ import numpy as np
 from nlbpm.beam.beam_gains import LARGEST_RATIO
 from nlbpm.commissioning.findings import Finding
 from nlbpm.commissioning.input_groups import InputGroup, input_groups
-from nlbpm.commissioning.layout import aligned, counted, duration, some
 from nlbpm.config.button_order import PAPER_LABELS
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import GeometryEntry
 from nlbpm.config.ring import Ring
 from nlbpm.config.ring_file import NAME_MACRO
+from nlbpm.files.terminal import aligned, counted, duration, some
+from nlbpm.ioc.clashes import name_clashes
 from nlbpm.ioc.table import served_pvs
 from nlbpm.maps.response import ResponseMap
 
@@ -113,14 +114,8 @@ def _served(ring: Ring) -> list[str]:
 
 def file_findings(ring: Ring) -> list[Finding]:
     """What is allowed in a ring file, but is probably not meant."""
-    findings = []
-    served = Counter(pv.spec.name for pv in served_pvs(ring))
-    if twice := [name for name, count in served.items() if count > 1]:
-        findings.append(Finding("problem", f"two PVs would share a name: {some(twice)}; rename a BPM"))
-    inputs = [name for group in input_groups(ring) for name in group.names]
-    if own := [name for name in inputs if name.partition(".")[0] in served]:
-        text = f"the IOC would serve PVs named as its own inputs: {some(own)}; choose another prefix"
-        findings.append(Finding("problem", text))
+    clashes = name_clashes(ring, [pv.spec.name for pv in served_pvs(ring)])
+    findings = [Finding("problem", clash) for clash in clashes]
     ratios = [gains.max() / gains.min() for gains in ring.read_gains()]
     if odd := [name for name, ratio in zip(ring.names, ratios, strict=True) if ratio > LARGEST_RATIO]:
         text = f"one gain is over {LARGEST_RATIO:g} times another at {some(odd)}; is that a slip?"

@@ -9,9 +9,9 @@ from nlbpm.commissioning.status import Report
 
 
 def as_json(report: Report) -> str:
-    fields = asdict(report) | {"verdict": report.verdict.name}
+    fields = asdict(report)
     numbers = fields.pop("numbers")
-    return json.dumps(fields | numbers, allow_nan=False)
+    return json.dumps(fields | numbers | {"verdict": report.verdict.name}, allow_nan=False)
 
 
 def as_text(report: Report) -> str:

@@ -12,9 +12,9 @@ from nlbpm.commissioning.findings import Finding
 from nlbpm.commissioning.input_groups import InputGroup, input_groups
 from nlbpm.commissioning.input_timing import judge_cadence, measure_cadence, sparse_inputs
 from nlbpm.commissioning.input_watch import Heard, Listener, listen
-from nlbpm.commissioning.layout import aligned, counted, duration, some
 from nlbpm.config.ring import Ring
 from nlbpm.config.ring_file import MOST_TURNS
+from nlbpm.files.terminal import aligned, counted, duration, some
 
 _SHORTEST_WATCH, _LONGEST_WATCH = 3.0, 30.0
 _PERIODS_TO_WATCH = 4

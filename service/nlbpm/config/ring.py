@@ -59,6 +59,11 @@ class Bpm:
     turns: tuple[str, ...] | None
     lockin: tuple[LockinInputs | None, LockinInputs | None]
 
+    @property
+    def inputs(self) -> list[str]:
+        lockin = [name for plane in self.lockin if plane for name in plane.names]
+        return [*(self.signals or ()), *(self.turns or ()), *lockin]
+
 
 @dataclass(frozen=True, eq=False)
 class Ring:
@@ -218,8 +223,7 @@ def _check_inputs(document: YamlDocument, bpms: tuple[Bpm, ...]) -> None:
             raise document.error(
                 ("bpms", index), f"{bpm.name} has no {kind}, which the ring's orbit comes from"
             )
-        lockin = [name for plane in bpm.lockin if plane for name in plane.names]
-        for name in (*(bpm.signals or ()), *(bpm.turns or ()), *lockin):
+        for name in bpm.inputs:
             record = name.removesuffix(".VAL")
             if record in users:
                 both = (

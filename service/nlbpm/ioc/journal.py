@@ -6,10 +6,10 @@ from collections import defaultdict
 import numpy as np
 
 from nlbpm.arrays import Ints
+from nlbpm.files.terminal import some
 from nlbpm.ioc.feeds import Feed
 from nlbpm.pipeline.status import LAST_USABLE, InputFault, Status
 
-_NAMES_SHOWN = 8
 log = logging.getLogger(__name__)
 
 
@@ -30,7 +30,6 @@ class StatusJournal:
         self._logged = state
         for (new, fault), bpms in groups.items():
             cause = self._feed.link_problem(bpms[0]) if new == Status.DISCONNECTED else fault and fault.name
-            names = " ".join(self._names[bpm] for bpm in bpms[:_NAMES_SHOWN])
-            more = f" and {len(bpms) - _NAMES_SHOWN} more" if len(bpms) > _NAMES_SHOWN else ""
+            names = some([self._names[bpm] for bpm in bpms])
             level = logging.INFO if new in (Status.OK, Status.DISABLED) else logging.WARNING
-            log.log(level, "%s %s: %s%s%s", self._what, new.name, names, more, f" ({cause})" if cause else "")
+            log.log(level, "%s %s: %s%s", self._what, new.name, names, f" ({cause})" if cause else "")

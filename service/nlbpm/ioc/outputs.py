@@ -9,6 +9,8 @@ from nlbpm.arrays import Ints
 from nlbpm.ca.protocol import Alarm, Severity
 from nlbpm.ca.store import Store
 from nlbpm.config.ring import Ring
+from nlbpm.errors import InputError
+from nlbpm.ioc.clashes import name_clashes
 from nlbpm.ioc.table import pv_name, served_pvs
 from nlbpm.pipeline.status import Status
 
@@ -46,7 +48,10 @@ def vector_alarm(usable: int, wanted: int) -> AlarmPair:
 class Outputs:
     def __init__(self, ring: Ring) -> None:
         self.ring = ring
-        self.store = Store([pv.spec for pv in served_pvs(ring)])
+        specs = [pv.spec for pv in served_pvs(ring)]
+        if clashes := name_clashes(ring, [spec.name for spec in specs]):
+            raise InputError(f"{ring.path}: {clashes[0]}")
+        self.store = Store(specs)
 
     def each_bpm(self, suffixes: Iterable[str]) -> Ints:
         """Indices in the store: (BPMs, suffixes)."""
