@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+# For the tests of the screens and of deploy/.
+DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 fonts-dejavu-core procserv systemd
+
+.PHONY: demo test lint package install system-packages
 
 demo: .venv/$(if $(filter --gui,$(ARGS)),gui,core).installed
 	$(BIN)/nlbpm demo $(ARGS)
 
-test: lint
+test: lint system-packages
 	$(BIN)/pytest $(ARGS)
+	$(if $(ARGS),,$(MAKE) package)
+
+package: install
+	.ci/check-package $(SOURCE)
+
+system-packages:
+	@.ci/install-debian-packages $(DEBIAN_PACKAGES)
 
 lint: install
 	$(BIN)/ruff check .
