@@ -147,7 +147,7 @@ sys.exit(main())
     ca.wait_until("RECORDS_DROPPED", lambda reply: reply.value > 0 and len(orbits) > 20)
     assert orbits[-1].values == pytest.approx([1, 2], abs=MICRON)
     waiting = ca.get("LONG:TBT:X")
-    assert (ca.get("RECORDS").value, waiting.values.tolist(), waiting.severity) == (0, [0], INVALID)
+    assert (ca.get("RECORDS").value, waiting.values.tolist(), waiting.severity) == (0, [0, 0], INVALID)
     gate.touch()
     x = ca.wait_until("LONG:TBT:X", lambda reply: reply.severity == NO_ALARM)
     assert np.abs(x.values - beam(MOST)[0]).max() < MICRON

@@ -54,7 +54,7 @@ class TurnsService:
         self._flags = outputs.each_bpm(["TBT:STATUS", "TBT:FAULT", "TBT:USABLE"])
         self.status = np.full(len(outputs.ring.bpms), Status.DISCONNECTED, np.int64)
         self._policy = outputs.ring.file.invalid_value
-        self._longest = 1  # An unusable record is never empty, which some displays cannot draw.
+        self._longest = 2  # Some displays cannot draw an empty record, and PyDM takes one turn for a scalar.
         self._held: dict[int, Floats] = {}
         self._post_absent(np.arange(len(self.status)), 0)
         outputs.post("RECORDS", 0)
