@@ -108,7 +108,8 @@ def fit_samples(
 ) -> None:
     """Fit `signals` into the columns of `out` from `offset` on.
 
-    Whole lanes are written, so `out` needs that many columns to spare. `maps`, `sigmas` and `masks` hold one value for all samples, or one for each.
+    Whole lanes are written, so `out` needs that many columns to spare.
+    `maps`, `sigmas` and `masks` hold one value for all samples, or one for each.
     """
     block, end = scratch[0], 0
     while end < len(signals):

@@ -51,9 +51,9 @@ def _draw_chamber(axes: Axes, bpm: ResponseMap) -> None:
 
 def _draw_potential(axes: Axes, bpm: ResponseMap, x: Floats, y: Floats) -> None:
     phi = bpm.signals(x, y)[..., 3]
-    levels = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
+    levels = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
     axes.contourf(
-        x, y, phi, [-1, *levels, 2], colors=colormaps["Oranges"](np.linspace(0, 0.7, len(levels) + 1))
+        x, y, phi, [-1, *levels, 2], colors=colormaps["Blues"](np.linspace(0, 0.6, len(levels) + 1))
     )
     lines = axes.contour(x, y, phi, levels, colors=_INK, linewidths=0.5)
     axes.clabel(lines, fmt="%g", fontsize=7)

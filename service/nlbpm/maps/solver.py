@@ -14,6 +14,7 @@ from nlbpm.arrays import Complexes, Floats
 from nlbpm.errors import InputError
 from nlbpm.maps.chamber import Chamber
 from nlbpm.maps.response import Grid
+from nlbpm.maps.symmetry import merged, mirrored
 
 PANELS = (1200, 3000)  # fewest and most
 PANELS_PER_CLEARANCE = 100
@@ -104,13 +105,6 @@ def sample(chamber: Chamber) -> tuple[Grid, Floats]:
     sums = potentials.sum(axis=-1)
     potentials[sums < FAINTEST * sums[points == 0]] = np.nan
     if chamber.mirror_symmetric:
-        potentials = complete_by_mirrors(potentials)
+        for axis in (0, 1):
+            potentials = merged(potentials, mirrored(potentials, axis))
     return Grid(float(x[0]), float(y[0]), step, step), potentials
-
-
-def complete_by_mirrors(potentials: Floats) -> Floats:
-    """Fill the gaps of a grid that is centred on the origin from their mirror images; average where both exist."""
-    for axis, order in ((1, [1, 0, 3, 2]), (0, [2, 3, 0, 1])):
-        image = np.flip(potentials, axis)[..., order]
-        potentials = (np.fmin(potentials, image) + np.fmax(potentials, image)) / 2
-    return potentials

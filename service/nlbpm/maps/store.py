@@ -55,6 +55,7 @@ def _from_arrays(arrays: Arrays) -> ResponseMap:
             or array.dtype.kind not in "fiub"
             or array.ndim != len(shape)
             or any(size not in (None, found) for size, found in zip(shape, array.shape, strict=True))
+            or (name == "outline" and len(array) < 3)
             or not (name == "potentials" or np.isfinite(array).all())
         ):
             raise InputError(f"its entry {name!r} is missing or damaged; build or import the map again")

@@ -18,11 +18,9 @@ _EXTRAPOLATIONS = ((3, -3, 1), (2, -1), (1,))
 
 def tabulate(grid: Grid, potentials: Floats, may_fold: bool) -> Tables:
     known = np.isfinite(potentials).all(axis=-1)
-    centre = round(-grid.y0 / grid.dy), round(-grid.x0 / grid.dx)
-    if (
-        not all(0 <= index < size for index, size in zip(centre, known.shape, strict=True))
-        or not known[centre]
-    ):
+    row, column = -grid.y0 / grid.dy, -grid.x0 / grid.dx
+    inside = 0 <= row <= known.shape[0] - 1 and 0 <= column <= known.shape[1] - 1
+    if not (inside and known[centre := (round(row), round(column))]):
         raise InputError("the map does not cover (0, 0), from which positions are measured")
     coefficients = _coefficients(potentials)
     slopes = _slopes_at_nodes(coefficients)

@@ -10,6 +10,7 @@ from nlbpm.maps.response import Grid
 
 WORST_RESOLUTION = 25  # times that of four buttons at the centre
 EDGE_MARGIN = 0.1  # of the distance from the centre to the edge
+_FLAT = 1e4  # A linear factor this many times the map's size comes from rounding, not from a field.
 EDGE_CELLS = 2  # on a coarse grid, the spline is poor this close to the edge
 
 
@@ -31,7 +32,8 @@ def trusted_nodes(
     along_x, along_y = slopes[0] / grid.dx, slopes[1] / grid.dy
     best = noise_gain(phi[centre], along_x[centre], along_y[centre])
     margin = max(EDGE_MARGIN * depth[centre], EDGE_CELLS * max(grid.dx, grid.dy))
-    good = (depth > margin) & (phi > 0).all(axis=-1)
+    varies = best * phi[centre].sum() < _FLAT * depth[centre]
+    good = (depth > margin) & (phi > 0).all(axis=-1) & varies
     good[good] = noise_gain(phi[good], along_x[good], along_y[good], masked) <= WORST_RESOLUTION * best
     labels = ndimage.label(good)[0]
     return np.asarray(good & (labels == labels[centre]))
