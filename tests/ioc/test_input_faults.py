@@ -147,6 +147,18 @@ def test_one_bad_clock_is_named_and_neither_stalls_nor_steers_the_ring(ring, cha
     watch.check([1, 2])
 
 
+def test_a_bpm_that_always_comes_after_the_deadline_is_named_late(rig):
+    prompt, late = (
+        rig.base(button_inputs("a", SIGNALS), rate=2),
+        rig.base(button_inputs("b", SIGNALS), rate=2),
+    )
+    late.command(setup={"delay": 350_000_000})
+    ring = write_ring(rig.folder, ["a", "b"], {"rate": 2, "deadline": 0.1})
+    ca = rig.client(rig.ioc(ring, [prompt.port, late.port]))
+    ca.wait_for_text("b:INPUT_FAULT", "LATE")
+    assert sorted(ca.text(f"{name}:STATUS") for name in "ab") == ["OK", "STALE"]
+
+
 def test_one_button_that_posts_nothing_makes_its_bpm_stale(ring):
     ca, base = ring
     base.change("RAW:a:2", mute=True)
@@ -175,7 +187,7 @@ def test_when_all_clocks_stop_everything_is_invalid_with_a_later_timestamp(ring,
 
 
 @pytest.mark.parametrize(("shift", "fault"), [(-3600 * NS, "STAMP_BEHIND"), (10**7 * NS, "STAMP_AHEAD")])
-def test_when_all_clocks_step_positions_go_on_under_timestamps_that_rise(ring, shift, fault):
+def test_when_all_clocks_step_positions_go_on_under_timestamps_that_rise(ring, shared, shift, fault):
     ca, base = ring
     x = ca.monitor("b:X")
     base.change(shift=shift)
@@ -183,6 +195,7 @@ def test_when_all_clocks_step_positions_go_on_under_timestamps_that_rise(ring, s
     seen = len(x)
     wait_for(lambda: len(x) > seen + 5)
     assert (x[-1].severity, ca.get("CLOCK_FAULT").severity) == (NO_ALARM, MINOR)
+    shared.served.wait_for_log(f"clocks are wrong ({fault})", timeout=30)
     base.change(shift=0)
     ca.wait_for_text("CLOCK_FAULT", "NONE")
     wait_for(lambda: base.frame_of(x[-1].stamp))

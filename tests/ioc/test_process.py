@@ -1,19 +1,23 @@
 """Settings across restarts, trouble with the disk, and how the process ends."""
 
+import fcntl
 import json
 import resource
 import signal
 import socket
+import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import caproto
 import numpy as np
 import pytest
 
-from support.libca import INVALID, MAJOR, NO_ALARM, NORMAL
+from nlbpm.loopback import free_port, loopback_environment
+from support.libca import INVALID, MAJOR, NO_ALARM, NORMAL, PUT_FAILED
 from support.live import TURNS, button_inputs, write_ring
-from support.processes import wait_for
+from support.processes import NLBPM, wait_for
 from support.round_pipe import round_pipe_signals
 from support.serving import RawClient
 
@@ -181,6 +185,23 @@ signal.signal(signal.SIGUSR1, lambda *_: shift.__setitem__(0, {step} * 10**9))
     assert all(each.severity == NO_ALARM and base.frame_of(each.stamp) for each in x)
     base.change(mute=True)
     wait_for(lambda: x[-1].severity == INVALID, timeout=10)
+
+
+def test_a_log_that_nobody_reads_stops_no_frame(rig):
+    base, served = rig.base(button_inputs("a", SIGNALS)), SimpleNamespace(port=free_port())
+    command, environment = (
+        [*NLBPM, "run", write_ring(rig.folder, ["a"])],
+        loopback_environment([base.port], served.port),
+    )
+    ioc = rig.process(command, "unread", environment, stderr=subprocess.PIPE)
+    fcntl.fcntl(ioc.popen.stderr, fcntl.F_SETPIPE_SZ, 4096)
+    ca = rig.client(served)
+    ca.connect("AVERAGE", timeout=150)
+    assert [ca.put("AVERAGE", 0) for _ in range(100)] == [PUT_FAILED] * 100
+    frame = ca.get("ORBIT:FRAME").value
+    ca.wait_until("ORBIT:FRAME", lambda reply: reply.value > frame + 2)
+    ioc.signal(signal.SIGTERM)
+    assert ioc.popen.wait(2) == 0
 
 
 def test_systemd_hears_of_readiness_and_then_of_the_loop_and_logs_have_its_levels(rig):

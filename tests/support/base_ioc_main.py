@@ -65,7 +65,7 @@ def main():
         now = time.monotonic_ns()
         # Electronics skip no frame when their IOC is held up for a moment.
         due = frame + period if now - frame < 500_000_000 + period else now - now % period
-        while select.select([0], [], [], max(due - time.monotonic_ns(), 0) / 1e9)[0]:
+        while select.select([0], [], [], max(due + setup.get("delay", 0) - time.monotonic_ns(), 0) / 1e9)[0]:
             if not (data := os.read(0, 1 << 20)):
                 os._exit(0)
             *lines, pending = (pending + data).split(b"\n")

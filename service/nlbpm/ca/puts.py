@@ -35,6 +35,7 @@ class Writes:
 
     apply: Callable[[str, float], Awaitable[None]] | None = None
     may_write: Callable[[Peer], bool] = lambda _: True
+    pause: float = 0.005  # after each put; it bounds what one client can write to the log and the disk
 
     def allowed(self, channel: Channel, peer: Peer) -> bool:
         return self.apply is not None and channel.spec.writable and self.may_write(peer)

@@ -39,7 +39,6 @@ LARGEST_REQUEST = 16_384
 _LONGEST_NAME = 64
 _TURN_SECONDS = 0.0003
 _TURN_BYTES = 256 * 1024
-_PUT_PAUSE = 0.005  # bounds what one client can write to the log and the disk
 _UNSENT_IN_KERNEL = 64 * 1024  # all that a stalled client can be sent that is not the newest
 _READ, _READ_WRITE = 1, 3
 
@@ -214,7 +213,7 @@ class Session(Stream):
             self.send(pack_header(header.command, 0, *header[2:4], outcome, header.parameter2))
         elif outcome != NORMAL:
             self.send(error_reply(header, opened.cid, outcome, opened.channel.spec.name))
-        await asyncio.sleep(_PUT_PAUSE)
+        await asyncio.sleep(self._writes.pause)
 
     def _put_done(self, task: "asyncio.Task[None]") -> None:
         self._putting = None

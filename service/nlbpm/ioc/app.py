@@ -18,7 +18,7 @@ from nlbpm.config.ring import Ring
 from nlbpm.ioc.controls import Controls
 from nlbpm.ioc.feeds import Feed, signals_feed
 from nlbpm.ioc.health import Health
-from nlbpm.ioc.journal import StatusJournal
+from nlbpm.ioc.journal import ClockJournal, StatusJournal
 from nlbpm.ioc.lockin import LockinService
 from nlbpm.ioc.optics import OpticsPublisher
 from nlbpm.ioc.orbit import OrbitPublisher
@@ -51,7 +51,7 @@ class Ioc:
         self.optics = [OpticsPublisher(self.outputs, plane) for plane in (0, 1)] if ring.optics else []
         self.server = Server(self.outputs.store, serving, Writes(self.controls.put, self._may_write))
         self._tables = PvaTables(self.outputs, self.orbit, self.optics) if ring.file.pva else None
-        self._health = Health(self.outputs)
+        self._health, self._clock_journal = Health(self.outputs), ClockJournal()
         self._locator = RingLocator(ring.bpms, ring.limits)
         self._latest: Samples | None = None
         self._latest_at = self._ticked_at = -math.inf
@@ -142,6 +142,7 @@ class Ioc:
             self.outputs.post("RECORDS_DROPPED", self._turns.dropped)
             dropped = dropped if self.ring.signals_timing else self._turns.dropped
         self.outputs.post("FRAMES_DROPPED", dropped)
+        self._clock_journal.note(self.orbit.clock_fault)
         for journal, status in () if at_start else self._journals:
             journal.note(status(), time.monotonic())
 

@@ -8,9 +8,21 @@ import numpy as np
 from nlbpm.arrays import Ints
 from nlbpm.files.terminal import some
 from nlbpm.ioc.feeds import Feed
-from nlbpm.pipeline.status import LAST_USABLE, InputFault, Status
+from nlbpm.pipeline.status import LAST_USABLE, ClockFault, InputFault, Status
 
 log = logging.getLogger(__name__)
+
+
+class ClockJournal:
+    def __init__(self) -> None:
+        self._logged = ClockFault.NONE
+
+    def note(self, fault: ClockFault) -> None:
+        if fault and fault != self._logged:
+            log.warning("the upstream clocks are wrong (%s), so timestamps are stand-ins", fault.name)
+        elif fault != self._logged:
+            log.info("timestamps are the upstream ones again")
+        self._logged = fault
 
 
 class StatusJournal:

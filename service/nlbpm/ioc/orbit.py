@@ -50,7 +50,7 @@ class OrbitPublisher:
         self._summary = outputs.indices(f"ORBIT:{name}" for name in summary).reshape(-1, 1)
         self._plots = PlotPublisher(outputs)
         self._faults: Ints | None = None
-        self._clock_fault = ClockFault.NONE
+        self.clock_fault = ClockFault.NONE
         self._conditions = conditions
         self._linear = conditions.linear
         self.configure(conditions)
@@ -74,8 +74,8 @@ class OrbitPublisher:
 
     def add(self, samples: Samples, upstream_stamp: int, now: float) -> None:
         stamp = self._stamper.for_frame(upstream_stamp, now, host_stamp())
-        if self._stamper.fault != self._clock_fault:
-            self._clock_fault = fault = self._stamper.fault
+        if self._stamper.fault != self.clock_fault:
+            self.clock_fault = fault = self._stamper.fault
             self._outputs.post("CLOCK_FAULT", fault, MINOR if fault else NO_ALARM, stamp)
         if self._averager.add(samples, now) is not None:
             self.frames += 1

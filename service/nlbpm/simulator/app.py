@@ -214,7 +214,7 @@ class Simulator:
             (ring.turns_timing, self.send_record),
             (ring.lockin_timing, self.send_lockin),
         )
-        with Server(self.store, settings, Writes(put)) as server:
+        with Server(self.store, settings, Writes(put, pause=0)) as server:
             if server.port != settings.port:  # Sharing its UDP port would take the other server's searches.
                 raise InputError(f"another server has port {settings.port}; choose another with --port")
             on_ready()
