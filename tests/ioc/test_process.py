@@ -111,6 +111,20 @@ def test_a_disk_that_takes_no_more_raises_an_alarm_and_the_setting_is_saved_late
     assert json.loads((rig.folder / "state" / "state-T.json").read_text())["mode"] == "linear"
 
 
+def test_a_read_only_disk_raises_an_alarm_from_the_start_and_its_settings_are_restored(rig):
+    state = rig.folder / "state"
+    state.mkdir()
+    (state / "state-T.json").write_text('{"format": 1, "average": 7}')
+    (state / "state-T.lock").touch()
+    read_only = ["unshare", "-rm", "sh", "-c", 'mount --bind -o ro "$0" "$0" && exec "$@"', state]
+    if subprocess.run([*read_only, "true"], capture_output=True).returncode:
+        pytest.skip("this host gives no mount namespace")
+    ca = rig.client(rig.ioc(write_ring(rig.folder, ["a"]), [1], command=[*read_only, *NLBPM]))
+    assert (ca.get("AVERAGE").value, ca.get("STATE_FAULT").severity) == (7, MAJOR)
+    assert (ca.put("AVERAGE", 5), ca.get("AVERAGE").value) == (NORMAL, 5)
+    assert "Read-only file system" in ca.get("STATE_MESSAGE").text
+
+
 def test_an_ioc_that_would_be_its_own_input_does_not_start(rig):
     ring = write_ring(rig.folder, ["a"], {"signals": [f"T:$(NAME):S{button}" for button in "1234"]})
     ioc = rig.ioc(ring, [1], wait=False)

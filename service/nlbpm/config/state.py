@@ -69,6 +69,10 @@ class StateFile:
         for draft in self.path.parent.glob(f".{self.path.stem}.*.tmp"):  # Left by a kill in mid-write.
             draft.unlink(missing_ok=True)
 
+    def check_writable(self) -> None:
+        if not os.access(self.path.parent, os.W_OK):
+            raise PermissionError(f"{self.path.parent} is read-only to this IOC")
+
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)

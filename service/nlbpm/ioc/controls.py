@@ -33,7 +33,7 @@ class Controls:
         self._file = StateFile(self._ring.state_dir, self._ring.prefix)
         self._state_problem: str | None = None
         self._unsaved = False
-        locking = self._attempt(self._file.lock, at_start=True)
+        locking = self._attempt(self._file.lock, at_start=True) or self._attempt(self._file.check_writable)
         try:
             self._state, loading = self._file.load()
         except InputError:
