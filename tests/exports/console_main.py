@@ -4,9 +4,9 @@ import json
 import select
 import sys
 
-from nlbpm.exports.viewer import prepare_environment
+from nlbpm.exports.viewer import prepare_pydm
 
-prepare_environment()
+prepare_pydm()
 
 import pydm  # noqa: E402
 from pydm import widgets  # noqa: E402
@@ -79,6 +79,11 @@ def back():
 def home():
     while window().display_widget().previous_display:
         window().back()
+
+
+def redraw():
+    for plot in window().findChildren(widgets.PyDMWaveformPlot):
+        plot.redrawPlot()
 
 
 def save(path):

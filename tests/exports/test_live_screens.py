@@ -145,7 +145,7 @@ def test_a_tile_opens_the_page_of_its_bpm(console, live):
         )
     )
     assert view["curves"][pv("LINEAR_Y:PLOT", 0)][0][0] == pytest.approx(linear[0])
-    assert f"BPM {NAMES[0]}" in view["labels"]
+    assert {f"BPM {NAMES[0]}", "Unusable turns repeat the one before"} < set(view["labels"])
 
     assert console.do("click", "Mask", "Yes", 1)[0].endswith(NAMES[0])  # the upper right one
     live.ca.wait_for_text(f"{NAMES[0]}:MASK", "+x+y")
@@ -207,7 +207,7 @@ def test_export_opens_the_overview_with_no_activated_environment_and_ends_on_ctr
     assert viewer.popen.wait(30) == -signal.SIGINT
 
 
-def test_nothing_looks_live_once_the_ioc_is_gone(console, live):
+def test_nothing_looks_live_once_the_ioc_is_gone_or_has_no_inputs(console, live):
     """The last test, since it takes the IOC with it."""
     console.wait_to_see(lambda view: len(view["curves"]) > 10)
     live.ioc.kill()
@@ -219,3 +219,14 @@ def test_nothing_looks_live_once_the_ioc_is_gone(console, live):
             and all(reading == ["disconnected", WHITE] for reading in view["readings"].values())
         )
     )
+    live.rig.ioc(live.ring.path, [], port=live.ioc.port)
+    console.do("click", NAMES[0])
+    console.wait_to_see(
+        lambda view: (
+            not view["curves"]
+            and view["labels"].count("No usable record") == 3
+            and view["readings"][pv("STATUS", 0)] == ["DISCONNECTED", Colour.MAJOR]
+            and view["readings"][pv("X", 0)][1] == Colour.INVALID
+        )
+    )
+    console.do("redraw")

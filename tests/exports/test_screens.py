@@ -19,6 +19,7 @@ MODEL = {"phase_x": 0.1, "phase_y": 0.1}
 LOCKIN = {"x": {key: [f"$(NAME):{key}{button}" for button in "1234"] for key in "iq"}}
 RINGS = {
     "signals": (list("abcd"), {}, {}),
+    "one BPM": (["a"], {}, {}),
     "turns alone": (list("abcd"), {"signals": None, "turns": TURNS}, {}),
     "optics": (list("abcd"), {"turns": TURNS}, {"optics": OPTICS}),
     "model": ([{"name": name, **MODEL} for name in "abcd"], {"turns": TURNS}, {"optics": OPTICS}),

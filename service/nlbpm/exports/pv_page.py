@@ -30,7 +30,7 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
         "NO_BEAM": "the corrected signals add up to less than `limits.min_sum`",
         "OUT_OF_RANGE": "the fit is outside the region where the map can be trusted",
         "SATURATED": "a raw signal has reached `limits.saturation`",
-        "BAD_SIGNAL": "a signal is no number, the sum is negative, or `RESIDUAL` is over `limits.max_residual`",
+        "BAD_SIGNAL": "a signal is INVALID, no number or dead, or `RESIDUAL` is over `limits.max_residual`",
         "STALE": "connected, but missing from the frames; `INPUT_FAULT` says why",
         "DISCONNECTED": "an input PV is not connected",
         "DISABLED": "`ENABLE` is 0",
@@ -73,12 +73,13 @@ Every name follows the ring file's `prefix`, and `NAME` stands for a BPM's name:
   Sᵢ = q·φᵢ(x, y), and is proportional to the beam current. [physics.md](physics.md) defines every quantity.
 - A vector has one element for each of the n BPMs, in the order of `NAMES`. Buttons are in the paper's order.
 - Measurements carry the upstream timestamp, and are posted with every cycle, even if the value repeats.
-- An unusable value is NaN, unless the ring file's `invalid_value` is `zero` or `hold`. Turn-by-turn waveforms
-  and the vectors [for plots](#for-plots) always have NaN. Feedback must read `ORBIT:VALID`: see
+- An unusable value is NaN, unless the ring file's `invalid_value` is `zero` or `hold`. The copies
+  [for plots](#for-plots) always have NaN. Feedback must read `ORBIT:VALID`: see
   [feedback.md](feedback.md).
 - *Needs* is what the ring must have for the PV to exist: `turns` inputs; `optics` with `turns` or `lockin`
   inputs; or a `model` as well. *Exports* is how the [archiver's list](displays.md#archiver) samples it, and
   whether it is in the [alarm tree](displays.md#alarms).
+- All are served over Channel Access. [deployment.md](deployment.md#pvaccess) has the two PVAccess tables.
 """
 _NOTES = {
     "Controls": "These, `NAME:ENABLE` and `NAME:MASK` are all that can be written. Settings and the reference "

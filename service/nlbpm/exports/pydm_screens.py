@@ -40,9 +40,9 @@ _CLASSES = {
 _QT_PROPERTIES = ("text", "toolTip", "styleSheet", "windowTitle", "wordWrap", "widgetResizable")
 _ALIGNMENTS = {"left": "Qt::AlignLeft", "center": "Qt::AlignHCenter", "right": "Qt::AlignRight"}
 _SYMBOLS = {None: None, "circle": "o", "cross": "x", "diamond": "d"}
-_BARS, _SCROLL_BAR = 80, 20
+_BARS, _SCROLL_BAR = 70, 20
 _UNLIMITED = 16_777_215
-_REDRAWS_A_SECOND = 5
+_REDRAWS_A_SECOND = 3
 
 
 def write_pydm_screens(ring: Ring, folder: Path) -> Path:

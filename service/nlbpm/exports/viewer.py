@@ -1,5 +1,6 @@
 """Open screens in PyDM, from the Python that nlbpm runs in, whether or not its environment is activated."""
 
+import json
 import os
 import signal
 import subprocess
@@ -9,14 +10,14 @@ import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from nlbpm.errors import InputError
 
 _DEBIAN_PACKAGES = (
-    "libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 "
-    "libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
+    "libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 fonts-dejavu-core "
+    "libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
 )
-_ALL_NAN = "All-NaN slice"
 _TRY_QT = "from PySide6.QtWidgets import QApplication; QApplication([])"
 
 
@@ -36,25 +37,38 @@ def viewer_command(overview: Path) -> list[str]:
             f"Qt cannot start: {reason}\nCheck that the display can be reached, and that Qt's system libraries "
             f"are there. On Debian or Ubuntu: apt install {_DEBIAN_PACKAGES}"
         )
-    return [
-        sys.executable,
-        "-m",
-        __spec__.name,
-        *(f"--hide-{bar}-bar" for bar in ("menu", "nav", "status")),
-        str(overview.absolute()),
-    ]
+    return _command(str(overview.absolute()))
 
 
-def prepare_environment() -> None:
+def _command(screen: str, *options: str) -> list[str]:
+    bare = (f"--hide-{bar}-bar" for bar in ("menu", "nav", "status"))
+    return [sys.executable, "-m", "nlbpm.exports.viewer", *bare, *options, screen]
+
+
+def prepare_pydm() -> None:
     # PyDM runs pyside6-uic by name.
     os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
     os.environ["QT_API"] = "pyside6"
     # pyqtgraph warns at each redraw of markers that are all NaN, as the crosses are while every BPM is usable.
-    warnings.filterwarnings("ignore", _ALL_NAN)
-    os.environ.setdefault("PYTHONWARNINGS", f"ignore:{_ALL_NAN}")  # for further windows
+    warnings.filterwarnings("ignore", "All-NaN slice")
+
+    connection = import_module("pydm.data_plugins.epics_plugins.pyepics_plugin_component").Connection
+    add_listener, is_connected = connection.add_listener, import_module("epics.ca").isConnected
+
+    def add_and_look_again(self: Any, channel: Any) -> None:
+        """If a PV connects just as PyDM finds that it has not, its widgets would stay disconnected for ever."""
+        add_listener(self, channel)
+        if not self.connected and is_connected(self.pv.chid):
+            self.send_connection_state(conn=True)
+
+    def open_window(_: Any, screen: str, macros: Any = None, **__: Any) -> None:
+        subprocess.Popen(_command(screen, "--macro", json.dumps(macros or {})))
+
+    connection.add_listener = add_and_look_again
+    import_module("pydm").PyDMApplication.new_pydm_process = open_window
 
 
 if __name__ == "__main__":
-    prepare_environment()
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Qt's loop would swallow a KeyboardInterrupt.
+    prepare_pydm()
     import_module("pydm_launcher.main").main()

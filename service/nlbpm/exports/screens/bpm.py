@@ -28,6 +28,11 @@ _CHAMBER_WIDTH, _CHAMBER_HEIGHT = 560, 400
 _ASPECT = (_CHAMBER_WIDTH - 56) / (_CHAMBER_HEIGHT - 60)  # of what the heading and the axes leave
 _TURNS_HEIGHT = 240
 _FIELD = 170
+_STAND_INS = {
+    "nan": "",
+    "zero": "Unusable turns are drawn as 0",
+    "hold": "Unusable turns repeat the one before",
+}
 _OPTICS = {
     "Phase": "PHASE",
     "Phase error": "PHASE_ERR",
@@ -168,7 +173,8 @@ def _turns(pvs: Pvs) -> Box:
     record = (("Record", "STATUS"), ("Fault", "FAULT"), ("Usable turns", "USABLE"))
     return column(
         row(
-            Label("Turn by turn", Colour.TEXT, bold=True),
+            Label("Turn by turn", Colour.TEXT, bold=True, size=100),
+            Label(_STAND_INS[pvs.ring.file.invalid_value], Colour.MINOR_TEXT),
             *(part for label, key in record for part in _captioned(pvs, label, f"NAME:TBT:{key}", 160)),
             size=LINE,
         ),

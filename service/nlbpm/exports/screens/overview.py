@@ -89,6 +89,8 @@ def _side_panels(pvs: Pvs) -> list[Box]:
 def _charts(pvs: Pvs) -> Box:
     ring = pvs.ring
     places = [bpm.s for bpm in ring.bpms]
+    if len(places) == 1:  # Clients take its vectors for scalars, which PyDM cannot plot.
+        return column(Label("One BPM makes no orbit: open its page below.", align="center"), panel=True)
     margin = 0.01 * (max(places) - min(places)) or 1.0
     span = (min(places) - margin, max(places) + margin)
     along = "against BPM index" if ring.file.bpms[0].s is None else "against s (m)"
@@ -99,7 +101,8 @@ def _charts(pvs: Pvs) -> Box:
         return Trace(pvs.name("S"), pvs.name(f"{key}:PLOT"), colour, line, "circle", size)
 
     def plot(notice: str, *traces: Trace) -> Plot:
-        return Plot(traces, traces[0].y, notice, span)
+        measured = next(each for each in traces if each.marker == "circle")
+        return Plot(traces, measured.y, notice, span)
 
     crosses = Trace(pvs.name("S"), pvs.name("ORBIT:UNUSABLE:PLOT"), Colour.UNUSABLE, False, "cross", 13)
     unusable, blind = ("× unusable", Colour.UNUSABLE), "No usable BPM"
@@ -129,8 +132,8 @@ def _charts(pvs: Pvs) -> Box:
         own, colour = plane.lower(), _PLANES[plane]
         quiet = f"No oscillation in {own}"
         if ring.model:
-            model = Trace(pvs.name("S"), pvs.name(f"OPTICS:MODEL_ADVANCE_{plane}:PLOT"), Colour.FAINT)
-            both = plot(quiet, trace(f"OPTICS:ADVANCE_{plane}", colour, line=False), model)
+            model = Trace(pvs.name("S"), pvs.name(f"OPTICS:MODEL_ADVANCE_{plane}:PLOT"), Colour.AXIS)
+            both = plot(quiet, model, trace(f"OPTICS:ADVANCE_{plane}", colour, line=False))
             advances.append(chart(f"Advance {own} (rad)", both, ("— model", Colour.FAINT)))
             excess = plot(quiet, trace(f"OPTICS:ADVANCE_DIFF_{plane}", colour))
             advances.append(chart(f"Advance {own} − model (rad)", excess))
