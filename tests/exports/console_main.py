@@ -15,6 +15,9 @@ from PySide6.QtCore import QPoint, Qt, QTimer  # noqa: E402
 from PySide6.QtTest import QTest  # noqa: E402
 from PySide6.QtWidgets import QApplication, QLabel, QMessageBox, QPushButton, QWidget  # noqa: E402
 
+# PyDM deadlocks if a page that it has left is collected while it connects another.
+PAGES = []
+
 
 def window():
     return QApplication.instance().main_window
@@ -111,7 +114,7 @@ def run_with_operator(application):
 
 def open_here(application, file, macros, command_line_args):
     """Each further window would be a process of its own, out of the operator's reach."""
-    window().open(file, macros=macros)
+    PAGES.append(window().open(file, macros=macros))
 
 
 pydm.PyDMApplication.new_pydm_process = open_here
