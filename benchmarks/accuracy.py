@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from sirius import RADIUS, exact_signals, polynomial_position
 
 import nlbpm
+from sirius import RADIUS, exact_signals, polynomial_position
 
 PICTURE = Path(__file__).parent.parent / "docs" / "images" / "accuracy.png"
 RADII = np.arange(1, 221) / 20  # mm
@@ -39,9 +39,9 @@ def draw(errors, path):
     axes = figure.subplots()
     for (name, error), colour in zip(errors.items(), COLOURS, strict=True):
         axes.semilogy(RADII, error, color=colour, linewidth=2)
-        at = np.searchsorted(RADII, 7.5)
+        at = np.searchsorted(RADII, 8.5)
         axes.annotate(
-            name, (RADII[at], error[at]), (0, 9), textcoords="offset points", ha="right", color=colour
+            name, (RADII[at], error[at]), (-8, 4), textcoords="offset points", ha="right", color=colour
         )
     edge = RADII[np.isfinite(errors["nlbpm's fit"])].max()
     axes.axvspan(edge, RADII[-1], color="0.93", zorder=0)

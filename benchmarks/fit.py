@@ -4,9 +4,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from sirius import RADIUS, exact_signals, polynomial_position
 
 import nlbpm
+from sirius import RADIUS, exact_signals, polynomial_position
 
 COUNTS, NOISE = 16384, 9.0  # a centred beam's signal, and its noise in one turn, at CESR
 CESR_FITS_PER_SECOND = 100 * 390.13e3

@@ -1,10 +1,14 @@
 """The fit's accuracy: against the round pipe's closed form, and against the paper's own method."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import nlbpm
 from nlbpm.beam.position import FitCode, RingFitter
+from nlbpm.config.geometry import GeometryEntry, build_map
+from nlbpm.maps.importing import import_points
 from nlbpm.maps.presets import PRESETS
 from support.oracle import oracle_fit, spread_over
 from support.round_pipe import SIRIUS_RADIUS, disc, round_pipe_signals
@@ -58,6 +62,23 @@ def test_the_fit_finds_the_global_minimum_with_noise_and_gain_errors(preset):
     np.testing.assert_allclose(fit.chi2[valid], oracle.chi2[valid], rtol=1e-3, atol=1e-2)
     residual = NOISE * np.sqrt(oracle.chi2) / signals.mean(axis=-1)
     np.testing.assert_allclose(fit.residual[valid], residual[valid], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("geometry", ["soleil", "normalised", "small buttons"])
+def test_in_badly_conditioned_maps_every_beam_is_placed_or_else_outside_the_trusted_region(geometry):
+    bpm = nlbpm.load_map("soleil")
+    if geometry == "normalised":
+        x, y = (values[::2, ::2].ravel() for values in bpm.grid.nodes(bpm.potentials.shape))
+        phi = bpm.potentials[::2, ::2].reshape(-1, 4)
+        bpm = import_points(x, y, phi / phi.sum(axis=1, keepdims=True)).map
+    elif geometry == "small buttons":
+        entry = {"chamber": {"shape": "circle", "radius": 100}, "buttons": {"angle": 20, "width": 3}}
+        bpm = build_map(GeometryEntry.model_validate(entry), Path())
+    x, y = bpm.grid.nodes(bpm.potentials.shape)
+    x, y = x + 0.37 * bpm.grid.dx, y + 0.21 * bpm.grid.dy
+    fit = nlbpm.fit_position(bpm, bpm.signals(x, y))
+    np.testing.assert_array_equal(fit.valid, bpm.trusted(x, y))
+    assert np.nanmax(distance(fit, x, y)) < MICRON
 
 
 def test_linear_mode_bends_near_10_mm_and_fails_past_20_while_the_fit_stays_straight():

@@ -169,7 +169,7 @@ def test_a_map_normalised_to_its_sum_says_that_q_is_only_the_sum(run):
 def test_a_fold_is_cut_off_or_else_distrusted_on_both_sides(run):
     x, y = (z.ravel() for z in np.meshgrid(np.arange(-13, 13.1, 0.25), np.arange(-5, 5.1, 0.25)))
     write("t.csv", table(x, y, round_pipe_signals(6 * np.sin(x / 6), y)))  # It turns back at 9.4 mm, to 5 mm.
-    assert "folds over 9." in run("import", "t.csv", "--unit", "mm", "-o", "cut.npz")
+    assert "first at 9." in run("import", "t.csv", "--unit", "mm", "-o", "cut.npz")
     assert nlbpm.load_map("cut.npz").trusted([4, 7, 12], 0).tolist() == [True, True, False]
     run("import", "t.csv", "--unit", "mm", "--keep-folds", "-o", "kept.npz")
     kept = nlbpm.load_map("kept.npz")
@@ -185,7 +185,7 @@ def test_soleils_own_map_inverts_its_own_points(run, real_data):
     assert bpm.kx == pytest.approx(11.603, abs=1e-3)
     x, y = given["Pos_map"].T
     fit, inside = nlbpm.fit_position(bpm, given["Q_map"][:, np.argsort(ABCD)]), (x > -14) & (y < 8)
-    assert np.hypot(fit.x - x, fit.y - y)[inside].max() < 1e-3
+    assert np.hypot(fit.x - x, fit.y - y)[inside | bpm.trusted(x - 0.01, y + 0.01)].max() < 1e-3
 
 
 MM = ("--unit", "mm")

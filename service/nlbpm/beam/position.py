@@ -173,8 +173,8 @@ class _JoinedTables:
         self.maps = np.array(
             [numbers[bpm] for bpm in maps], dtype=np.int64
         )  # each one's index in the layouts
-        self._for_both = layouts, end_to_end("coefficients"), end_to_end("cells")
-        self._for_fit = end_to_end("bends"), end_to_end("starts")
+        self._for_linear = layouts, end_to_end("coefficients"), end_to_end("cells")
+        self._for_fit = *self._for_linear, end_to_end("bends"), end_to_end("starts")
 
     def fit(
         self,
@@ -188,10 +188,9 @@ class _JoinedTables:
         offset: int,
     ) -> None:
         scratch = aligned_empty((1,), BLOCK)
-        scratch.view(np.uint8).fill(
-            0
-        )  # Lanes beyond the samples work on this, and subnormal numbers are slow.
+        # Lanes beyond the samples work on what they find here, and subnormal numbers are slow.
+        scratch.view(np.uint8).fill(0)
         work = _read_only(signals), maps, sigmas, masks, out, codes, offset
-        fit_samples(scratch, *self._for_both, *self._for_fit, *work)
+        fit_samples(*(scratch, *self._for_fit, *work))
         if linear:
-            make_linear(scratch, *self._for_both, *work)
+            make_linear(*(scratch, *self._for_linear, *work))

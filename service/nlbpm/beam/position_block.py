@@ -28,7 +28,10 @@ BLOCK = np.dtype(
     [(name, "f8", (SIZE, 4)) for name in ("raw", "phi", "px", "py")]
     + [("signals", "f8", (4, SIZE)), ("landing", "f8", (4, SIZE)), ("results", "f8", (MEASUREMENTS, SIZE))]
     + [(name, "f8", (3, SIZE)) for name in ("x_value", "x_slope", "y_value", "y_slope")]
-    + [(name, "f8", (SIZE,)) for name in ("total", "sigma", "w", "x", "y", "step_x", "step_y", "q", "doubt")]
+    + [
+        (name, "f8", (SIZE,))
+        for name in ("total", "sigma", "w", "x", "y", "step_x", "step_y", "q", "lag", "doubt")
+    ]
     + [(name, "u4", (SIZE,)) for name in ("sample", "node", "cell")]
     + [(name, "f8", (SIZE, 4)) for name in ("pxx", "pxy", "pyy")]
 )

@@ -124,17 +124,22 @@ def find_steps(block: Block, count: int, newton: bool) -> None:
         xx, xy, yy = dot(px, px), dot(px, py), dot(py, py)
         scale = 1.0 / (q * q * (xx * yy - xy * xy))
         step_x, step_y = scale * (yy * pull_x - xy * pull_y), scale * (xx * pull_y - xy * pull_x)
-        lag = (xx + yy) * scale  # Times misfit and bend, it is the share of the way that this step may miss.
+        # Gauss and Newton neglect the map's bend times the miss after the step. Newton counts that, but uses
+        # the miss before the step. Either error moves the position in proportion to its variance.
+        lag = magnitude(q) * (xx + yy) * scale
+        lag_per_misfit, newton_lag = lag, 0.0 * lag
         if newton:
             newton_x, newton_y = load(block.step_x, i), load(block.step_y, i)
             convex = newton_x == newton_x
             step_x, step_y = where(convex, newton_x, step_x), where(convex, newton_y, step_y)
-            lag = where(convex, 0.0, lag)
+            lag_per_misfit = where(convex, 0.0, lag)
+            newton_lag = where(convex, lag * root(magnitude(pull_x * step_x + pull_y * step_y)), 0.0)
         miss = less(less(miss, q * step_x, px), q * step_y, py)
         store(block.step_x, i, step_x)
         store(block.step_y, i, step_y)
         store(block.q, i, q * (1.0 - along_x * step_x - along_y * step_y))
-        store_rows(block.landing, i, (dot(miss, miss), yy * scale, xx * scale, lag * magnitude(q)))
+        store(block.lag, i, newton_lag)
+        store_rows(block.landing, i, (dot(miss, miss), yy * scale, xx * scale, lag_per_misfit))
         store(block.doubt, i, magnitude(q))
 
 
@@ -144,11 +149,12 @@ def measure(block: Block, count: int, layout: Layout, out: Floats, first: int) -
     x0, y0, dx, dy, largest_error = layout.x0, layout.y0, layout.dx, layout.dy, layout.largest_error
     columns, rows, width = float(layout.columns), float(layout.rows), out.shape[1]
     for i in range(0, count, LANES):
-        squares, variance_x, variance_y, lag = load_rows(block.landing, i)
+        squares, variance_x, variance_y, lag_per_misfit = load_rows(block.landing, i)
         misfit, x_err, y_err = root(squares), root(variance_x), root(variance_y)
         step_x, step_y = load(block.step_x, i), load(block.step_y, i)
         step = magnitude(step_x) + magnitude(step_y)
-        store(block.doubt, i, step * (load(block.doubt, i) * (x_err + y_err) * step + lag * misfit))
+        lag = load(block.lag, i) + lag_per_misfit * misfit
+        store(block.doubt, i, step * (load(block.doubt, i) * (x_err + y_err) * step + lag))
         x, y = load(block.x, i) + step_x, load(block.y, i) + step_y
         # No cell on a map's edge is trusted, so neither is a position that is clamped.
         store(block.cell, i, whole(clamp(y, rows)) * columns + whole(clamp(x, columns)))

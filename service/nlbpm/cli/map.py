@@ -9,7 +9,8 @@ from nlbpm.errors import InputError
 
 _EXAMPLES = {
     "build": "  nlbpm map build cesr-arc\n  nlbpm map build octagon.yaml -o octagon.npz",
-    "import": "  nlbpm map import OUTSF7.TXT --volts 10 -o arc.npz\n  nlbpm map import quadrant.mat --unit mm -o arc.npz",
+    "import": "  nlbpm map import OUTSF7.TXT --volts 10 -o arc.npz\n"
+    "  nlbpm map import quadrant.mat --unit mm -o arc.npz",
     "plot": "  nlbpm map plot cesr-arc -o arc.png",
 }
 _GEOMETRY = "a preset, a geometry file or a map file"

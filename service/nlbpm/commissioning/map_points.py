@@ -105,17 +105,18 @@ def _unit(table: Table, column: int) -> str | None:
 def _read_matlab(path: Path) -> Arrays:
     from scipy.io import loadmat, whosmat
 
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file")
+    with warnings.catch_warnings(action="ignore"):
         try:
             plain = {
                 name: shape
-                for name, shape, kind in whosmat(file)
+                for name, shape, kind in whosmat(str(path))
                 if re.fullmatch(r"double|single|u?int\d+", kind)
             }
             if 8 * sum(map(prod, plain.values())) > MAX_BYTES:
                 raise ValueError(f"unpacked, it is larger than the limit of {MAX_BYTES // 10**6} MB")
-            file.seek(0)
-            found = loadmat(file, variable_names=list(plain))
+            found = loadmat(str(path), variable_names=list(plain))
             return {name: np.asarray(found[name]) for name in plain}
         except NotImplementedError:
             raise InputError(f"{path} is a MATLAB 7.3 file; save it again with save(..., '-v7')") from None

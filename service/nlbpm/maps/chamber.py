@@ -59,7 +59,7 @@ class Wall:
         cut = (start.imag <= y) != (end.imag <= y)
         start, side = start[cut], (end - start)[cut]
         crossings = np.sort(start.real + (y - start.imag) * side.real / side.imag)
-        return np.searchsorted(crossings, x) % 2 == 1
+        return np.asarray(np.searchsorted(crossings, x) % 2 == 1)
 
     def hit(self, origin: complex, direction: complex) -> float:
         """The place where a ray from inside first meets the wall."""
@@ -172,7 +172,7 @@ class Chamber:
         images = [-first, second.conj()[::-1], -third.conj()[::-1]]
         if any(np.abs(image - fourth).max() > tolerance for image in images):
             return False
-        corners = [] if self.wall.smooth else self.wall.points
+        corners = self.wall.points[: 0 if self.wall.smooth else None]
         return all(self.wall.distance(sign * p.conjugate()) < tolerance for p in corners for sign in (1, -1))
 
 

@@ -41,6 +41,8 @@ def import_points(
     if (values[finite] < 0).sum() > (values[finite] > 0).sum():  # a negative voltage, or induced charge
         values = -values
     lit = finite & (values > 0).all(axis=1)
+    if not finite.any():
+        raise InputError("no row has a number in each of the columns; choose them with --columns")
     if not lit.any() or (values[finite] < 0).mean() > 0.2:
         raise InputError(
             "the values are zero or of both signs, as no potential is; choose them with --columns"
@@ -72,8 +74,8 @@ def import_points(
     if not keep_folds and (beyond := _beyond_folds(grid, potentials)).sum() > _FOLDED * known.sum():
         nearest = np.hypot(*grid.nodes(known.shape))[beyond].min()
         notes.append(
-            f"The map folds over {nearest:.1f} mm from the centre: beyond, its signals repeat those further in, as no "
-            "two-dimensional field's do. That part is left out; if it is real, import with --keep-folds."
+            f"The map folds back, first at {nearest:.1f} mm from the centre: beyond, its signals repeat those\n"
+            "further in, as no 2D field's do. That part is left out; if it is real, import with --keep-folds."
         )
         potentials[beyond], known = np.nan, known & ~beyond
     sum_normalised = bool(known.any() and np.ptp(sums[known]) < _CONSTANT_SUM * sums[known].max())

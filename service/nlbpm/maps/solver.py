@@ -74,7 +74,7 @@ def _converged_field(chamber: Chamber) -> Field:
     wall = chamber.wall
     panels = int(np.clip(PANELS_PER_CLEARANCE * wall.perimeter / wall.clearance, *PANELS))
     field = solve(chamber, panels)
-    probes = wall.clearance / 2 * np.exp(2j * np.pi * np.arange(12) / 12)
+    probes = np.asarray(wall.clearance / 2 * np.exp(2j * np.pi * np.arange(12) / 12), dtype=np.complex128)
     change = np.abs(solve(chamber, panels // 2).potentials(probes) / field.potentials(probes) - 1).max()
     if not change < LARGEST_CHANGE:
         raise InputError(

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from nlbpm.arrays import Bools, Floats
 
 NODES = 97  # along a and along b, each from -1 to 1
+_STEEPEST = 2  # dx/dw or dy/dw, in units of the map's shorter side
 
 
 def contrasts(signals: Floats, masked: int | None) -> Floats:
@@ -53,5 +54,8 @@ def start_table(phi: Floats, along_x: Floats, along_y: Floats, usable: Bools, ma
         drift = np.einsum("nij,nj->ni", inverse, normal[:, :2])
         off_surface = normal[:, 2] - np.einsum("ni,ni->n", jacobian[:, 2], drift)
         slope = -drift / off_surface[:, None]
+        # Where the map goes blind the slopes grow without bound, and would spoil their neighbours' starts.
+        steepest = _STEEPEST * min(np.ptp(rows), np.ptp(columns))
+        slope /= np.maximum(1, np.linalg.norm(slope, axis=-1, keepdims=True) / steepest) ** 2
         position -= slope * (here[:, 2] + np.einsum("ni,ni->n", jacobian[:, 2], shift))[:, None]
     return np.concatenate([position, slope], axis=-1).reshape(NODES, NODES, 4)

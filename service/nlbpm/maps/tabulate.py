@@ -17,7 +17,7 @@ _EXTRAPOLATIONS = ((3, -3, 1), (2, -1), (1,))
 
 
 def tabulate(grid: Grid, potentials: Floats, may_fold: bool) -> Tables:
-    known = np.isfinite(potentials).all(axis=-1)
+    known = np.asarray(np.isfinite(potentials).all(axis=-1))
     row, column = -grid.y0 / grid.dy, -grid.x0 / grid.dx
     inside = 0 <= row <= known.shape[0] - 1 and 0 <= column <= known.shape[1] - 1
     if not (inside and known[centre := (round(row), round(column))]):
@@ -25,7 +25,7 @@ def tabulate(grid: Grid, potentials: Floats, may_fold: bool) -> Tables:
     coefficients = _coefficients(potentials)
     slopes = _slopes_at_nodes(coefficients)
     depth = depth_inside(grid, known)
-    usable = (potentials > 0).all(axis=-1)
+    usable = np.asarray((potentials > 0).all(axis=-1))
     cells = _whole_cells(known) * np.uint8(ON_MAP)
     starts = []
     for table, masked in enumerate((None, 0, 1, 2, 3)):

@@ -9,8 +9,10 @@ from nlbpm.maps.resolution import noise_gain
 from nlbpm.maps.response import Grid
 
 WORST_RESOLUTION = 25  # times that of four buttons at the centre
+POOREST_FACTOR = (
+    3  # times the distance to the edge: a centre with a larger kx or ky is itself too poor a yardstick
+)
 EDGE_MARGIN = 0.1  # of the distance from the centre to the edge
-_FLAT = 1e4  # A linear factor this many times the map's size comes from rounding, not from a field.
 EDGE_CELLS = 2  # on a coarse grid, the spline is poor this close to the edge
 
 
@@ -31,9 +33,9 @@ def trusted_nodes(
     """The connected nodes round the centre that keep clear of the edge and still resolve the position."""
     along_x, along_y = slopes[0] / grid.dx, slopes[1] / grid.dy
     best = noise_gain(phi[centre], along_x[centre], along_y[centre])
+    best = np.fmin(best, 2 * POOREST_FACTOR * depth[centre] / np.abs(phi[centre]).sum().clip(1e-300))
     margin = max(EDGE_MARGIN * depth[centre], EDGE_CELLS * max(grid.dx, grid.dy))
-    varies = best * phi[centre].sum() < _FLAT * depth[centre]
-    good = (depth > margin) & (phi > 0).all(axis=-1) & varies
+    good = (depth > margin) & (phi > 0).all(axis=-1)
     good[good] = noise_gain(phi[good], along_x[good], along_y[good], masked) <= WORST_RESOLUTION * best
     labels = ndimage.label(good)[0]
     return np.asarray(good & (labels == labels[centre]))
