@@ -23,7 +23,9 @@ def reach(bpm: ResponseMap, direction: complex) -> float:
     """How far the trusted region goes from the origin in that direction, in mm."""
     grid = bpm.grid
     step = min(grid.dx, grid.dy) / 8
-    distances = np.arange(0, np.hypot(*np.multiply(bpm.potentials.shape[:2], (grid.dy, grid.dx))), step)
+    distances = np.arange(
+        step / 2, np.hypot(*np.multiply(bpm.potentials.shape[:2], (grid.dy, grid.dx))), step
+    )
     trusted = bpm.trusted(distances * direction.real, distances * direction.imag)
     return float(distances[max(int(trusted.argmin()) - 1, 0)])
 
