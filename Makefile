@@ -10,7 +10,7 @@ demo: .venv/$(if $(filter --gui,$(ARGS)),gui,core).installed
 	$(BIN)/nlbpm demo $(ARGS)
 
 test: lint system-packages
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 	$(if $(ARGS),,$(MAKE) package)
 
 package: install

@@ -51,5 +51,11 @@ def test_the_ring_files_page_names_every_key_and_its_example_loads(tmp_path):
     assert (loaded.names, loaded.phase_source) == (["01W", "02W", "03W"], "lockin")
 
 
+def test_the_readmes_example_prints_what_it_says(capsys):
+    [example] = blocks("README.md", "python")
+    exec(example)
+    assert capsys.readouterr().out.split() == re.findall(r"# ([\d.]+)$", example, re.MULTILINE)
+
+
 def test_the_example_of_a_state_file_loads():
     assert State.model_validate_json(blocks("docs/faults.md", "json")[0]).bpms["01W"].masked == "-x+y"

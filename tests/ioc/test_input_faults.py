@@ -148,15 +148,13 @@ def test_one_bad_clock_is_named_and_neither_stalls_nor_steers_the_ring(ring, cha
 
 
 def test_a_bpm_that_always_comes_after_the_deadline_is_named_late(rig):
-    prompt, late = (
-        rig.base(button_inputs("a", SIGNALS), rate=2),
-        rig.base(button_inputs("b", SIGNALS), rate=2),
-    )
+    prompt = rig.base(button_inputs("a", SIGNALS) | button_inputs("c", SIGNALS), rate=2)
+    late = rig.base(button_inputs("b", SIGNALS), rate=2)
     late.command(setup={"delay": 350_000_000})
-    ring = write_ring(rig.folder, ["a", "b"], {"rate": 2, "deadline": 0.1})
+    ring = write_ring(rig.folder, ["a", "b", "c"], {"rate": 2, "deadline": 0.1})
     ca = rig.client(rig.ioc(ring, [prompt.port, late.port]))
     ca.wait_for_text("b:INPUT_FAULT", "LATE")
-    assert sorted(ca.text(f"{name}:STATUS") for name in "ab") == ["OK", "STALE"]
+    assert [ca.text(f"{name}:STATUS") for name in "abc"] == ["OK", "STALE", "OK"]
 
 
 def test_one_button_that_posts_nothing_makes_its_bpm_stale(ring):

@@ -33,9 +33,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from nlbpm.ca.environment import ClientSettings
-    from nlbpm.commissioning.layout import counted
     from nlbpm.commissioning.ring_summary import describe, file_findings
     from nlbpm.config.ring import load_ring
+    from nlbpm.files.terminal import counted
     from nlbpm.ioc.table import served_pvs
 
     if args.connect and args.list:

@@ -8,6 +8,7 @@ import numpy as np
 from nlbpm.beam.beam_gains import LARGEST_RATIO
 from nlbpm.commissioning.findings import Finding
 from nlbpm.commissioning.input_groups import InputGroup, input_groups
+from nlbpm.commissioning.map_summary import SUM_ONLY
 from nlbpm.config.button_order import PAPER_LABELS
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import GeometryEntry
@@ -59,7 +60,8 @@ def _geometries(ring: Ring) -> list[str]:
             factors = f"{response.kx:.4f}", f"{response.ky:.4f}"
             extents = _trusted_extent(response, 1, 0), _trusted_extent(response, 0, 1)
             rows.append((name, _source(entry), str(users[name]), *factors, *extents))
-    return aligned(rows, "  ")
+    sums = [f"  {name}: {SUM_ONLY}" for name, response in maps.items() if response.sum_normalised]
+    return aligned(rows, "  ") + sums
 
 
 def _source(entry: GeometryEntry) -> str:
