@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # For the tests of the screens and of deploy/.
-DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 fonts-dejavu-core procserv systemd
+DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 \
+	fonts-dejavu-core procserv systemd
 
 .PHONY: demo test lint package install system-packages
 

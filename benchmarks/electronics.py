@@ -4,6 +4,7 @@ As a script it serves waveforms: `electronics.py BPMS TURNS RATE`.
 """
 
 import asyncio
+import itertools
 import signal
 import sys
 import time
@@ -105,14 +106,15 @@ class Electronics(ExitStack):
 async def serve_waveforms(bpms, turns, rate):
     names = [f"TBT:B{bpm}:{button}" for bpm in range(bpms) for button in "1234"]
     store = Store([PvSpec(name, kind=Kind.LONG, length=turns, bulk=True) for name in names])
-    waveforms = list(beam_signals(bpms, turns).reshape(len(names), turns).round().astype(">i4"))
+    signals = beam_signals(bpms, turns + 1).reshape(len(names), -1).round().astype(">i4")
+    records = itertools.cycle([list(signals[:, :-1]), list(signals[:, 1:])])
     period = round(1e9 / rate)
     with Server(store, ServerSettings.from_environment()):
         print("serving", flush=True)
         while True:
             due = (host_stamp() // period + 1) * period
             await asyncio.sleep((due - host_stamp()) / 1e9 + 1e-3)
-            store.post_arrays(np.arange(len(names)), waveforms, 0, 0, due)
+            store.post_arrays(np.arange(len(names)), next(records), 0, 0, due)
 
 
 if __name__ == "__main__":

@@ -162,8 +162,10 @@ def test_a_ring_of_mixed_geometries_masks_and_noise_gives_what_each_bpm_gives_al
     )
     signals[::17, 1] = np.nan
     sigma, masked = rng.uniform(2, 20, 300), rng.choice([-1] * 12 + [0, 1, 2, 3], 300).astype(np.int8)
-    for linear in (False, True):
-        ring = RingFitter(maps).fit(signals, sigma, masked, linear)
+    fitter = RingFitter(maps)
+    both = fitter.fit(signals, sigma, masked)
+    fitter.fit(signals[::-1], sigma, masked)  # A later frame leaves the results alone.
+    for linear, ring in zip((False, True), both, strict=True):
         alone = [
             nlbpm.fit_position(bpm, row, noise, linear=linear, masked=None if mask < 0 else mask)
             for bpm, row, noise, mask in zip(maps, signals, sigma, masked, strict=True)

@@ -108,7 +108,7 @@ def test_a_wrong_argument_is_named(bpm, arguments, words):
 
 
 def test_a_ring_refuses_a_mask_that_is_no_button(bpm):
-    fit = RingFitter([bpm] * 3).fit(np.ones((3, 4)), np.ones(3), np.array([4, -1, -2], np.int8), False)
+    fit, _ = RingFitter([bpm] * 3).fit(np.ones((3, 4)), np.ones(3), np.array([4, -1, -2], np.int8))
     assert fit.code.tolist() == [FitCode.BAD_SIGNAL, FitCode.OK, FitCode.BAD_SIGNAL]
 
 

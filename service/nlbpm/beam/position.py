@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nlbpm.arrays import Bools, Bytes, Floats, Ints
+from nlbpm.arrays import Bools, Bytes, Floats, Ints, Records
 from nlbpm.beam import position_block
 from nlbpm.beam.position_block import BLOCK, LAYOUT, MEASUREMENTS
 from nlbpm.beam.position_kernel import fit_samples
@@ -18,6 +19,8 @@ from nlbpm.errors import InputError
 from nlbpm.maps.response import ResponseMap
 from nlbpm.maps.vectors import LANES, aligned, aligned_empty
 
+# What both kernels take after the tables: signals, maps, sigmas, masks, out, codes and offset.
+_Work = tuple[Floats, Ints, Floats, Ints, Floats, Bytes, int]
 _CHUNK = 16384  # samples that are converted to doubles, and given to a thread, at a time
 _LONGEST_STEP = 1.5  # times a map's largest error, which is a fixed share of its aperture
 
@@ -66,13 +69,16 @@ def fit_position(
     if threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
     rows = given.reshape(-1, 4)
-    tables = _JoinedTables([bpm])
+    tables = _TABLES_OF_ONE.get(bpm) or _TABLES_OF_ONE.setdefault(bpm, _JoinedTables([bpm]))
     sigmas = np.array([sigma], dtype=np.float64)
     masks = np.array([-1 if masked is None else masked], dtype=np.int64)
     out, codes = _outputs(len(rows))
 
     def fit_chunk(first: int) -> None:
-        tables.fit(rows[first : first + _CHUNK], tables.maps, sigmas, masks, linear, out, codes, first)
+        work = _read_only(rows[first : first + _CHUNK]), tables.maps, sigmas, masks, out, codes, first
+        tables.fit(scratch := _scratch(), work)
+        if linear:
+            tables.make_linear(scratch, work)
 
     firsts = range(0, len(rows), _CHUNK)
     if threads == 1 or len(firsts) < 2:
@@ -105,18 +111,34 @@ class RingFitter:
         self._places = np.argsort(self._order)
         self._maps = self._tables.maps[self._order]
         count = len(maps)
-        self.fit(np.full((count, 4), np.nan), np.ones(count), np.full(count, -1, dtype=np.int8), True)
+        self._scratch, self._outputs = _scratch(), _outputs(count)
+        self.fit(np.full((count, 4), np.nan), np.ones(count), np.full(count, -1, dtype=np.int8))
 
-    def fit(self, signals: Floats, sigma: Floats, masked: NDArray[np.int8], linear: bool) -> Fit:
-        """`signals` is (n, 4); `sigma` and `masked` are (n,), the latter -1 where no button is masked."""
-        count = len(self._maps)
+    def fit(self, signals: Floats, sigma: Floats, masked: NDArray[np.int8]) -> tuple[Fit, Fit]:
+        """The nonlinear fit and the linear one.
+
+        `signals` is (n, 4); `sigma` and `masked` are (n,), the latter -1 where no button is masked.
+        """
+        count, order = len(self._maps), self._order
         if signals.shape != (count, 4) or sigma.shape != (count,) or masked.shape != (count,):
             raise ValueError(f"expected the signals, noise and masks of {count} BPMs")
-        out, codes = _outputs(count)
-        sigmas, masks = sigma[self._order].astype(np.float64), masked[self._order].astype(np.int64)
-        self._tables.fit(signals.take(self._order, axis=0), self._maps, sigmas, masks, linear, out, codes, 0)
-        out, codes = out.take(self._places, axis=1), codes[self._places]
+        sigmas, masks = sigma.take(order).astype(np.float64), masked.take(order).astype(np.int64)
+        work = _read_only(signals.take(order, axis=0)), self._maps, sigmas, masks, *self._outputs, 0
+        self._tables.fit(self._scratch, work)
+        nonlinear = self._in_ring_order()
+        self._tables.make_linear(self._scratch, work)
+        return nonlinear, self._in_ring_order()
+
+    def _in_ring_order(self) -> Fit:
+        out, codes = self._outputs[0].take(self._places, axis=1), self._outputs[1].take(self._places)
         return Fit(out[0], out[1], out[2], out[3], out[4], out[5], out[6], np.logical_not(codes), codes)
+
+
+def _scratch() -> Records:
+    scratch = aligned_empty((1,), BLOCK)
+    # Lanes beyond the samples work on what they find here, and subnormal numbers are slow.
+    scratch.view(np.uint8).fill(0)
+    return scratch
 
 
 def _outputs(count: int) -> tuple[Floats, Bytes]:
@@ -170,27 +192,15 @@ class _JoinedTables:
             parts = [getattr(tables, name).ravel() for tables in offsets]
             return np.asarray(parts[0]) if len(parts) == 1 else aligned(np.concatenate(parts))
 
-        self.maps = np.array(
-            [numbers[bpm] for bpm in maps], dtype=np.int64
-        )  # each one's index in the layouts
+        self.maps = np.array([numbers[bpm] for bpm in maps], dtype=np.int64)  # indices in the layouts
         self._for_linear = layouts, end_to_end("coefficients"), end_to_end("cells")
         self._for_fit = *self._for_linear, end_to_end("bends"), end_to_end("starts")
 
-    def fit(
-        self,
-        signals: NDArray[Any],
-        maps: Ints,
-        sigmas: Floats,
-        masks: Ints,
-        linear: bool,
-        out: Floats,
-        codes: Bytes,
-        offset: int,
-    ) -> None:
-        scratch = aligned_empty((1,), BLOCK)
-        # Lanes beyond the samples work on what they find here, and subnormal numbers are slow.
-        scratch.view(np.uint8).fill(0)
-        work = _read_only(signals), maps, sigmas, masks, out, codes, offset
-        fit_samples(*(scratch, *self._for_fit, *work))
-        if linear:
-            make_linear(*(scratch, *self._for_linear, *work))
+    def fit(self, scratch: Records, work: _Work) -> None:
+        fit_samples(scratch, *self._for_fit, *work)
+
+    def make_linear(self, scratch: Records, work: _Work) -> None:
+        make_linear(scratch, *self._for_linear, *work)
+
+
+_TABLES_OF_ONE: WeakKeyDictionary[ResponseMap, _JoinedTables] = WeakKeyDictionary()

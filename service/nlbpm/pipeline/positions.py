@@ -232,6 +232,5 @@ class RingLocator:
         """A BPM whose `status` is not OK already keeps it."""
         signals, status = np.empty_like(raw), status.copy()
         _correct(raw, self._setups, signals, self._to_fit, status)
-        fit = self._fitter.fit(self._to_fit, self._sigma, self._masked, False)
-        plain = self._fitter.fit(self._to_fit, self._sigma, self._masked, True)
+        fit, plain = self._fitter.fit(self._to_fit, self._sigma, self._masked)
         return _finish(self._setups, status, signals, fit, plain, linear)
