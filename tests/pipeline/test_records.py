@@ -84,9 +84,10 @@ def test_bad_turns_are_flagged_and_the_rest_kept(turns, value, status, fault, or
 
 @pytest.mark.parametrize(("policy", "filled"), [("zero", [0, 1, 0, 0, 4]), ("hold", [0, 1, 1, 1, 4])])
 def test_invalid_value_stands_in_for_unusable_turns(policy, filled):
-    served = np.array([[np.nan, 1, np.nan, np.nan, 4]])
+    served = np.array([[np.nan, 1, np.nan, np.nan, 4]] * 4)
     fill_unusable(served, np.where(np.isnan(served[0]), Status.NO_BEAM, Status.OK), policy)
-    assert served[0].tolist() == filled
+    assert served[:3].tolist() == [filled] * 3
+    assert np.isnan(served[3]).tolist() == [True, False, True, True, False]
 
 
 @pytest.mark.parametrize("stated_rate", [10, 1])

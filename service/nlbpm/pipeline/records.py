@@ -155,9 +155,13 @@ def _judge_record(turns: TurnFit, unequal: bool, index: int, out: FittedTurns) -
 
 
 def fill_unusable(served: Floats, status: Bytes, policy: str) -> None:
-    """Put the ring file's `invalid_value` on unusable turns. What is held is the usable turn before, or zero."""
+    """Put the ring file's `invalid_value` on unusable turns. What is held is the usable turn before, or zero.
+
+    χ² stays NaN there: a waveform has one alarm, and nothing else would tell a stand-in from a measurement.
+    """
     if policy == "nan" or (usable := status <= LAST_USABLE).all():
         return
     served[:, ~usable] = 0.0
     if policy == "hold":
         served[:] = served[:, np.maximum.accumulate(np.where(usable, np.arange(len(usable)), 0))]
+    served[Column.CHI2, ~usable] = np.nan
