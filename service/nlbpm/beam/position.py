@@ -197,10 +197,10 @@ class _JoinedTables:
         self._for_fit = *self._for_linear, end_to_end("bends"), end_to_end("starts")
 
     def fit(self, scratch: Records, work: _Work) -> None:
-        fit_samples(scratch, *self._for_fit, *work)
+        fit_samples(*(scratch, *self._for_fit, *work))
 
     def make_linear(self, scratch: Records, work: _Work) -> None:
-        make_linear(scratch, *self._for_linear, *work)
+        make_linear(*(scratch, *self._for_linear, *work))
 
 
 _TABLES_OF_ONE: WeakKeyDictionary[ResponseMap, _JoinedTables] = WeakKeyDictionary()
