@@ -167,6 +167,23 @@ def test_when_all_clocks_step_the_frames_go_on(shift):
     assert [number_of(each) for each in frames][-8:] == list(range(7, 15))
 
 
+@pytest.mark.parametrize("shift", [-3600 * NS, -NS])
+def test_frames_further_apart_than_the_ring_file_says_go_on_after_a_step_back(shift):
+    bench = Bench()
+    bench.run([0, 10])
+    frames = bench.run([40, 55, 300, 310], lambda _, true: true + shift)
+    assert [number_of(each) for each in frames] == [55, 300, 310]
+
+
+def test_a_backlog_is_no_proof_of_a_step_back_for_the_next_one():
+    bench = Bench()
+    bench.run(range(3))
+    for start in (3, 100):
+        for number in range(start, start + 7):
+            bench.add(updates(number, range(5)), (start + 6.5) / 10 + number * 1e-5)
+    assert [number_of(each) for each in bench.frames[3:]] == [6, 7, 8, 9, 103, 104, 105, 106]
+
+
 def test_a_backlog_is_not_served_as_fresh_and_its_frames_are_counted():
     bench = Bench()
     bench.run(range(3))

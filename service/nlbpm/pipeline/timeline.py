@@ -36,7 +36,9 @@ class Timeline:
             advance = (stamp - earlier_stamp) / NS
             if 0 < advance < _LEAST_PROOF:
                 return False
-            if not 0 < advance <= self._slack or abs(advance - (at - earlier_at)) > advance / 2:
+            # Frames may be far apart, but one from before the ring's last is of another backlog.
+            unrelated = advance <= 0 or (advance > self._slack and earlier_at < self._at)
+            if unrelated or abs(advance - (at - earlier_at)) > min(advance / 2, self._slack):
                 self._suspect = (stamp, at)
                 return False
         self.stamp, self._at = stamp, at
