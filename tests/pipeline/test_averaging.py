@@ -45,6 +45,16 @@ def test_a_bpm_that_stopped_early_in_a_cycle_is_not_served_at_its_end():
     assert np.isnan(results[-1].table[:, 1]).all()
 
 
+def test_samples_from_before_an_outage_are_left_out_though_nothing_valid_was_published():
+    cycle = averager(4)
+    cycle.withdraw(CONNECTED, 0.0)
+    cycle.add(samples(100), 0.1)
+    cycle.add(samples(100), 0.2)
+    assert not cycle.withdraw(CONNECTED, 1.0).any()
+    cycle.add(samples(1), 3600.0)
+    assert cycle.add(samples(3), 3600.1)[Column.X].tolist() == [2, 2]
+
+
 def test_a_published_average_is_taken_back_without_waiting_for_the_cycle():
     cycle = averager(100)
     for frame in range(100):

@@ -68,7 +68,10 @@ class Averager:
         no_frames = now - self._frame_at > self._stale_after
         absent = (absent_status >= Status.DISCONNECTED) | no_frames
         status = np.where(absent, absent_status, self._latest.status)
-        changed: Bools = self._lost(status, now) & (status != self.published.status) & (status > LAST_USABLE)
+        lost = self._lost(status, now)
+        if self._frames:
+            self.forget(lost)
+        changed: Bools = lost & (status != self.published.status) & (status > LAST_USABLE)
         # A BPM with no beam still had button signals to show.
         changed |= absent & ~np.isnan(self.published.signals).all(axis=1)
         if changed.any():
@@ -81,7 +84,6 @@ class Averager:
                     self.published.signals,
                 ),
             )
-            self.forget(changed)
         return changed
 
 
