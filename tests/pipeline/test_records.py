@@ -82,6 +82,13 @@ def test_bad_turns_are_flagged_and_the_rest_kept(turns, value, status, fault, or
     assert np.isfinite(fitted.means[Column.X][0]) == (orbit == "POOR_FIT")
 
 
+def test_a_bpm_disabled_while_its_record_waited_is_left_out(tmp_path):
+    waveforms = (1e6 * round_pipe_signals(*beam(8))).T
+    fitted = fit_one(make_ring(tmp_path, ["a"]), waveforms, enabled=np.array([False]))
+    assert (fitted.status[0], fitted.means.status[0]) == (Status.DISABLED, Status.DISABLED)
+    assert (fitted.usable_turns[0], fitted.records[0]) == (0, None)
+
+
 @pytest.mark.parametrize(("policy", "filled"), [("zero", [0, 1, 0, 0, 4]), ("hold", [0, 1, 1, 1, 4])])
 def test_invalid_value_stands_in_for_unusable_turns(policy, filled):
     served = np.array([[np.nan, 1, np.nan, np.nan, 4]] * 4)

@@ -107,7 +107,8 @@ class FittedTurns:
 
 
 def fit_turns(ring: Ring, acquisition: Acquisition, conditions: Conditions) -> FittedTurns:
-    count, status = len(ring.bpms), acquisition.status.copy()
+    # A BPM may have been disabled since the acquisition was gathered.
+    count, status = len(ring.bpms), np.where(conditions.enabled, acquisition.status, Status.DISABLED)
     fitted = FittedTurns(
         served=[np.zeros((len(SERVED_COLUMNS), 0))] * count,
         turn_status=[np.zeros(0, np.uint8)] * count,
