@@ -222,6 +222,13 @@ def test_latest_gets_back_in_step_after_losing_one_buttons_update():
     assert [number_of(each) for each in bench.run([1, 2])] == [1, 2]
 
 
+def test_latest_gets_back_in_step_when_the_inputs_are_faster_than_the_ring_file_says():
+    bench = Bench(bpms=1, by_timestamp=False)
+    for number in range(10):
+        bench.add(updates(number, [0], START + number * PERIOD // 5)[number == 5 :], 1 + number / 50)
+    assert [number_of(each) for each in bench.frames] == [0, 1, 2, 3, 4, 6, 7, 8, 9]
+
+
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**32),

@@ -139,7 +139,7 @@ class LatestAssembler(Assembler):
     """A frame holds each BPM's newest set of inputs, whatever their timestamps."""
 
     def __init__(self, bpms: int, width: int, timing: Timing) -> None:
-        super().__init__(bpms, width, timing, 2, max(0.75 * timing.period, 0.005))
+        super().__init__(bpms, width, timing, 2, timing.period)
 
     def held_values(self) -> Floats:
         return self._values.ravel()

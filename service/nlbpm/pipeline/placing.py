@@ -10,9 +10,12 @@ INVALID_SEVERITY = 3
 MISSES_UNTIL_DOWN = 2
 FREE, OPEN, PUBLISHED = range(3)
 _NEVER = 2**62
+_LEAST_STRAGGLE = 0.005  # seconds that one reading's inputs may always be apart
 
+# A gap is between an input's timestamps, in ns, and a wait between its arrivals, in seconds.
 INPUT = np.dtype(
-    [("stamp", "i8"), ("value", "f8"), ("gap", "i8"), ("gap_before", "i8"), ("at", "f8"), ("skip", "i8")]
+    [(name, "i8") for name in ("stamp", "gap", "gap_before", "skip")]
+    + [(name, "f8") for name in ("value", "at", "wait", "wait_before")]
 )
 # The masks have one bit for each of a BPM's inputs. A disabled BPM needs none.
 SOURCE = np.dtype(
@@ -163,6 +166,13 @@ def place_by_timestamp(
     return False
 
 
+@kernel(inline="always")
+def _is_left_over(state: np.void, rules: np.void, now: float) -> bool:
+    """What has waited most of a period, the ring file's or its own, belongs to the reading before."""
+    period = min(rules["memory"], max(state["wait"], state["wait_before"]))
+    return bool(now - state["at"] > max(0.75 * period, _LEAST_STRAGGLE))
+
+
 @kernel()
 def place_latest(
     updates: Records,
@@ -194,9 +204,10 @@ def place_latest(
                 gathering["invalid"] |= bit
                 entries[0, bpm]["invalid"] |= bit
             continue
+        state["wait_before"], state["wait"] = state["wait"], now - state["at"]
         source["heard_at"] = state["at"] = now
-        for other in range(width):  # What has waited most of a period belongs to the reading before.
-            if now - inputs[bpm * width + other]["at"] > rules["memory"] and gathering["have"] & 1 << other:
+        for other in range(width):
+            if gathering["have"] & 1 << other and _is_left_over(inputs[bpm * width + other], rules, now):
                 gathering["have"] &= ~(1 << other)
                 source["fault"] = InputFault.INCOMPLETE.value
         gathering["have"] |= bit
