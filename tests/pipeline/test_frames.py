@@ -209,6 +209,54 @@ def test_inputs_faster_than_the_ring_file_says_are_not_mixed():
     assert [number_of(each) for each in bench.frames] == list(range(29))
 
 
+def run_with_extras(bench, numbers, odd, extras):
+    """The ring's frames, and BPM `odd` again at these parts of a period after each."""
+    events = []
+    for number in numbers:
+        events += [(number / 10 + tick / 100 + 0.005, None) for tick in range(10)]
+        for bpm, part in [(bpm, 0) for bpm in range(5)] + [(odd, part) for part in extras]:
+            stamp = START + number * PERIOD + round(part * PERIOD)
+            events.append(((number + part) / 10 + bpm * 1e-5, updates(number, [bpm], stamp)))
+    for now, sent in sorted(events, key=lambda event: event[0]):
+        bench.add(sent, now) if sent else bench.expire(now)
+
+
+@pytest.mark.parametrize("odd", [0, 2, 4])
+@pytest.mark.parametrize(
+    "extras",
+    [[0.001], [0.5], [0.85], *(np.arange(1, times) / times for times in (3, 10, 100))],
+    ids=["twice at once", "between", "just before", "3 times as fast", "10 times", "100 times"],
+)
+def test_a_bpm_that_posts_between_frames_costs_the_others_nothing(odd, extras):
+    bench = Bench()
+    bench.run(range(3))
+    run_with_extras(bench, range(3, 15), odd, extras)
+    assert [members(each) for each in bench.frames] == [[0, 1, 2, 3, 4]] * 15
+    assert all(abs(each.stamp - START - k * PERIOD) < PERIOD / 4 for k, each in enumerate(bench.frames))
+    assert not bench.assembler.faults(1.5).any()
+
+
+def test_a_fast_bpm_that_came_first_gives_way_to_the_ring():
+    bench = Bench(connected=[0])
+    bench.add(updates(0, [0]), 0.0)
+    bench.connect([1, 2, 3, 4], 0.0)
+    for part in range(1, 10):
+        bench.add(updates(0, [0], START + part * PERIOD // 10), part / 100)
+        bench.expire(part / 100)
+    run_with_extras(bench, range(1, 10), 0, np.arange(1, 10) / 10)
+    assert [members(each) for each in bench.frames[-6:]] == [[0, 1, 2, 3, 4]] * 6
+
+
+@pytest.mark.parametrize("period", [PERIOD, PERIOD // 5])
+def test_the_few_lose_no_frame_when_the_many_fall_silent(period):
+    bench = Bench()
+    for number in range(12):
+        now = number * period / NS
+        bench.add(updates(number, range(5 if number < 3 else 1), START + number * period), now)
+        bench.expire(now + 0.01)
+    assert [number_of(each) for each in bench.frames] == list(range(12))
+
+
 def test_latest_takes_clocks_that_disagree_and_no_one_of_them_steers_the_stamp():
     bench = Bench(by_timestamp=False)
     shifts = [-(10**16), 0, 0, 5, 10**16]

@@ -208,22 +208,35 @@ class TimestampAssembler(Assembler):
     def _close(self, slot: int, complete: bool) -> Frame | None:
         stamp, at = self._slot_stamp.item(slot), self._came_at.item(slot)
         self._slot_state[slot] = FREE
-        if complete or self._outvotes_rivals(slot):
+        stray = not complete and self._is_stray(slot)
+        if complete or (not stray and self._outvotes_rivals(slot)):
             if self._timeline.accept(stamp, at):
                 self._slot_state[slot] = PUBLISHED
                 self._last = self._take(slot), at
                 return self._last[0]
             self._rules["dropped"] += 1
         ahead = self._timeline.lead(stamp, at) > 0
-        fault, members = self._sources["fault"], self._members(slot)
-        fault[(self._entries["have"][slot] != 0) & (self._sources["misses"] > 0)] = InputFault.INCOMPLETE
-        fault[members] = InputFault.STAMP_AHEAD if ahead else InputFault.STAMP_BEHIND
+        fault, members, missed = self._sources["fault"], self._members(slot), self._sources["misses"] > 0
+        fault[(self._entries["have"][slot] != 0) & missed] = InputFault.INCOMPLETE
+        fault[members & (missed | (not stray))] = InputFault.STAMP_AHEAD if ahead else InputFault.STAMP_BEHIND
         return None
 
     def _members(self, slot: int) -> Bools:
         needed = self._sources["needed"]
         members: Bools = (self._entries["have"][slot] & needed == needed) & (needed != 0)
         return members
+
+    def _is_stray(self, slot: int) -> bool:
+        """Whether a few BPMs posted between two frames of the many, which were not due and so are not stale."""
+        timing, distances = self.timing, np.abs(self._slot_stamp - self._slot_stamp[slot]) / NS
+        near = (self._slot_state != FREE) & (distances < timing.period - timing.tolerance)
+        near &= self._came_at >= self._came_at[slot] - self._rules["memory"]
+        for other in near.nonzero()[0].tolist():
+            if (many := self._members(other)).sum() >= 2 * max(self._members(slot).sum(), 1):
+                pace = np.median(self._inputs["gap"].reshape(len(many), -1)[many]) / NS
+                if distances[other] < pace * (1 - timing.tolerance / timing.period):
+                    return True
+        return False
 
     def _standing(self, slot: int, members: Bools) -> tuple[int, float]:
         stamp, at = self._slot_stamp.item(slot), self._came_at.item(slot)

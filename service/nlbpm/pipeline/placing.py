@@ -80,13 +80,28 @@ def _is_news(update: np.void, state: np.void, source: np.void, bit: int, repeate
 
 
 @kernel()
+def _fullest(slots: Records, state: int, since: float) -> int:
+    """The newest of the slots in this state that have the most updates, or -1."""
+    chosen, most = -1, (0, 0)
+    for slot in range(len(slots)):
+        rank = (slots[slot]["updates"], slots[slot]["number"])
+        if slots[slot]["state"] == state and slots[slot]["came_at"] >= since and rank > most:
+            chosen, most = slot, rank
+    return chosen
+
+
+@kernel()
 def _open_slot(slots: Records, entries: Records, rules: np.void, stamp: int, now: float) -> int:
-    """Take the oldest closed slot or, when all are open, drop the oldest frame."""
-    chosen = 0
+    """Take the oldest closed slot or, when all are open, drop the oldest frame.
+
+    The ring's last frame and its next are spared, however many slots one fast BPM opens.
+    """
+    spared = _fullest(slots, PUBLISHED, now - rules["memory"]), _fullest(slots, OPEN, -np.inf)
+    chosen, least = 0, (True, _NEVER)
     for slot in range(len(slots)):
         rank = (slots[slot]["state"] == OPEN, slots[slot]["number"])
-        if rank < (slots[chosen]["state"] == OPEN, slots[chosen]["number"]):
-            chosen = slot
+        if rank < least and slot not in spared:
+            chosen, least = slot, rank
     opened = slots[chosen]
     rules["dropped"] += opened["state"] == OPEN
     rules["opened"] += 1
@@ -110,9 +125,12 @@ def place_by_timestamp(
     stamps: Ints,
     all_rules: Records,
 ) -> bool:
-    """Put each update in the slot nearest to its timestamp. Returns whether an open slot is now complete."""
+    """Put each update in the fullest slot near its timestamp. Returns whether an open slot is now complete.
+
+    Not in the nearest, or a BPM that posts twice within the tolerance would split the ring between two slots.
+    """
     rules, width = all_rules[0], values.shape[2]
-    last = 0
+    last, searched = 0, -1  # `last` is the fullest slot within `searched` of the update before
     for update in updates[:count]:
         bpm, place = divmod(update["input"], width)
         bit, stamp = 1 << place, update["stamp"]
@@ -134,23 +152,26 @@ def place_by_timestamp(
         source["heard_at"] = now
         # Inputs faster than the ring file says must not bring two frames within one tolerance.
         tolerance = min(rules["tolerance"], min(state["gap"], state["gap_before"]) // 5 * 2)
-        chosen, nearest = -1, tolerance + 1
+        chosen, best = -1, (-1, 0)
         for step in range(len(slots)):
             slot = (last + step) % len(slots)
             distance = abs(stamp - slots[slot]["stamp"])
-            if distance >= nearest or slots[slot]["state"] == FREE:
+            if distance > tolerance or slots[slot]["state"] == FREE:
                 continue
             if slots[slot]["state"] != OPEN and now - slots[slot]["came_at"] > rules["memory"]:
                 continue
-            if not entries[slot, bpm]["have"] & bit or stamps[slot, bpm, place] == stamp:
-                chosen, nearest = slot, distance
-                if 4 * distance <= tolerance:
+            rank = (slots[slot]["updates"], -distance)
+            if rank > best and (not entries[slot, bpm]["have"] & bit or stamps[slot, bpm, place] == stamp):
+                chosen, best = slot, rank
+                if step == 0 and 4 * distance <= tolerance <= searched:
                     break
+        else:
+            searched = tolerance if chosen >= 0 else -1
         last = chosen if chosen >= 0 else _open_slot(slots, entries, rules, stamp, now)
         frame, entry = slots[last], entries[last, bpm]
+        frame["updates"] += 1
         if frame["state"] == OPEN:
             # Means over its updates, so that the BPM that happened to open a frame does not define it.
-            frame["updates"] += 1
             frame["stamp"] += (stamp - frame["stamp"]) // frame["updates"]
             frame["came_at"] += (now - frame["came_at"]) / frame["updates"]
         entry["have"] |= bit
