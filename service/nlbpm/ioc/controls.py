@@ -33,6 +33,7 @@ class Controls:
         self._file = StateFile(self._ring.state_dir, self._ring.prefix)
         self._state_problem: str | None = None
         self._unsaved = False
+        self._offered: State | None = None  # the newest state that the saver was given
         locking = self._attempt(self._file.lock, at_start=True) or self._attempt(self._file.check_writable)
         try:
             self._state, loading = self._file.load()
@@ -149,10 +150,13 @@ class Controls:
             done, _ = await asyncio.wait([self._start_saving()], timeout=_DISK_PATIENCE)
             if done:
                 problem = done.pop().result()
+        if problem is None and self._offered is not self._state:
+            return  # A later put found the disk hung, and is still to be saved.
         self._unsaved = problem is not None
         self._report_state(problem)
 
     def _start_saving(self) -> "asyncio.Future[str | None]":
+        self._offered = self._state
         return self._saver.submit(partial(self._attempt, partial(self._file.save, self._state)))
 
     async def keep_saving(self) -> None:
