@@ -277,6 +277,27 @@ def test_latest_gets_back_in_step_when_the_inputs_are_faster_than_the_ring_file_
     assert [number_of(each) for each in bench.frames] == [0, 1, 2, 3, 4, 6, 7, 8, 9]
 
 
+def test_latest_does_not_pass_off_one_servers_backlog_as_fresh():
+    bench = Bench(by_timestamp=False)
+    bench.run(range(3))
+    for server in ([0, 1], [2, 3, 4]):  # As after a pause of this process: each socket is read to its end.
+        bench.add([each for number in range(3, 31) for each in updates(number, server)], 3.01)
+    assert [(number_of(each), members(each)) for each in bench.frames[3:]] == [(30, [0, 1])]
+    assert bench.assembler.faults(3.01).tolist() == [0, 0] + [InputFault.LATE] * 3
+    assert [members(each) for each in bench.run([31, 32])] == [[0, 1, 2, 3, 4]] * 2
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [lambda true: true, lambda _: 0, lambda _: START, lambda true: (true - START) // PERIOD + 1],
+    ids=["right", "zero", "frozen", "a count"],
+)
+def test_latest_takes_every_irregular_trigger_whatever_the_clock(clock):
+    numbers = [0, 1, 2, 30, 31, 32, 90, 500, 501]
+    frames = Bench(by_timestamp=False).run(numbers, lambda _, true: clock(true))
+    assert [(number_of(each), len(members(each))) for each in frames] == [(number, 5) for number in numbers]
+
+
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**32),

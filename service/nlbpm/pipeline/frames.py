@@ -42,7 +42,7 @@ class Assembler:
         self._values = np.zeros((slots, bpms, width))
         self._stamps = np.zeros((slots, bpms, width), np.int64)
         self._rules: Records = np.array(
-            [(round(timing.tolerance * NS), timing.deadline, memory, 0, 0)], placing.RULES
+            [(round(timing.tolerance * NS), 0, 0, timing.deadline, timing.stale_after, memory)], placing.RULES
         )
         self._state = (
             self._inputs,

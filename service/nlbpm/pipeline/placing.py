@@ -15,7 +15,7 @@ _LEAST_STRAGGLE = 0.005  # seconds that one reading's inputs may always be apart
 # A gap is between an input's timestamps, in ns, and a wait between its arrivals, in seconds.
 INPUT = np.dtype(
     [(name, "i8") for name in ("stamp", "gap", "gap_before", "skip")]
-    + [(name, "f8") for name in ("value", "at", "wait", "wait_before")]
+    + [(name, "f8") for name in ("value", "at", "wait", "wait_before", "lag")]
 )
 # The masks have one bit for each of a BPM's inputs. A disabled BPM needs none.
 SOURCE = np.dtype(
@@ -31,9 +31,10 @@ SLOT = np.dtype(
         ("came_at", "f8"),
     ]
 )
-ENTRY = np.dtype([("have", "i8"), ("invalid", "i8")])
+ENTRY = np.dtype([("have", "i8"), ("invalid", "i8"), ("old", "i8")])
 RULES = np.dtype(
-    [("tolerance", "i8"), ("deadline", "f8"), ("memory", "f8"), ("opened", "i8"), ("dropped", "i8")]
+    [(name, "i8") for name in ("tolerance", "opened", "dropped")]
+    + [(name, "f8") for name in ("deadline", "stale_after", "memory")]
 )
 
 
@@ -194,6 +195,18 @@ def _is_left_over(state: np.void, rules: np.void, now: float) -> bool:
     return bool(now - state["at"] > max(0.75 * period, _LEAST_STRAGGLE))
 
 
+@kernel(inline="always")
+def _lag(state: np.void) -> float:
+    """Seconds for which an update was held up, by its own input's clock; 0 if that clock tells nothing."""
+    gap, wait = state["gap"] * 1e-9, state["wait"]
+    if gap == 0 or state["gap_before"] == _NEVER:
+        return 0.0
+    if 2 * wait < gap:  # A backlog drains faster than real time.
+        return float(max(state["lag"] + wait - gap, 0.0))
+    clock_runs = 4e-9 * state["gap_before"] >= state["wait_before"]
+    return float(wait - gap) if clock_runs else 0.0
+
+
 @kernel()
 def place_latest(
     updates: Records,
@@ -226,6 +239,7 @@ def place_latest(
                 entries[0, bpm]["invalid"] |= bit
             continue
         state["wait_before"], state["wait"] = state["wait"], now - state["at"]
+        state["lag"] = _lag(state)
         source["heard_at"] = state["at"] = now
         for other in range(width):
             if gathering["have"] & 1 << other and _is_left_over(inputs[bpm * width + other], rules, now):
@@ -240,6 +254,7 @@ def place_latest(
         if slots[0]["state"] != OPEN:
             slots[0]["state"], slots[0]["opened_at"], slots[0]["came_at"] = OPEN, now, now
         entries[0, bpm]["have"], entries[0, bpm]["invalid"] = gathering["have"], gathering["invalid"]
+        entries[0, bpm]["old"] = state["lag"] > rules["stale_after"]
         for other in range(width):
             values[0, bpm, other], stamps[0, bpm, other] = values[1, bpm, other], stamps[1, bpm, other]
         gathering["have"] = 0
@@ -275,7 +290,7 @@ def take_frame(
         present = _is_live(source) and _has_all(entry, source)
         latest = 0
         for place in range(raw.shape[1]):
-            used = present and source["needed"] & ~entry["invalid"] & 1 << place
+            used = present and not entry["old"] and source["needed"] & ~entry["invalid"] & 1 << place
             raw[bpm, place] = values[bpm, place] if used else np.nan
             latest = max(latest, stamps[bpm, place] if source["needed"] & 1 << place else 0)
         if not present:
@@ -286,6 +301,8 @@ def take_frame(
         invalid = entry["invalid"] & source["needed"]
         status[bpm] = Status.BAD_SIGNAL.value if invalid else Status.OK.value
         source["fault"] = InputFault.UPSTREAM_INVALID.value if invalid else InputFault.NONE.value
+        if entry["old"]:
+            status[bpm], source["fault"] = Status.STALE.value, InputFault.LATE.value
         source["misses"] = 0
         if latest:
             member_stamps[members] = latest
