@@ -105,6 +105,13 @@ def test_one_bpm_is_taken_from_blocks_headed_by_names(fit):
     assert ran.err == ""
 
 
+def test_blocks_are_not_all_taken_for_a_bpm_that_heads_none(fit):
+    lines = ["BPM_12W", *lines_of(ABCD[:10]), "BPM_13E", *lines_of(ABCD[10:])]
+    ran = fit(lines, "--bpm", "12W")
+    assert (ran.code, ran.out.count(",OK")) == (2, 0)
+    assert "did you mean 'BPM_12W'?" in ran.err
+
+
 def test_the_output_never_replaces_the_signals(fit, tmp_path):
     assert fit(lines_of(ABCD), "-o", tmp_path / "signals.csv").code == 2
     assert (tmp_path / "signals.csv").read_text().splitlines() == lines_of(ABCD)

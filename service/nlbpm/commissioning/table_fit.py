@@ -78,7 +78,10 @@ class TableFit:
         return self._pickups.sole_name(None, Path(self._table.path))
 
     def _notice_blocks(self, chunk: Chunk, is_first: bool) -> None:
-        """With a geometry, a line of one word is a bad row, unless the chosen BPM is found to head a block."""
+        """With a geometry, a line of one word is a bad row, unless the chosen BPM is found to head a block.
+
+        Rows under several headings are never all given to a chosen BPM that none of them names.
+        """
         if self._is_named:
             return
         if (
@@ -95,6 +98,14 @@ class TableFit:
                 raise self._table.error(
                     line, f"the rows above {quoted(heading)} may be another BPM's; {mend}"
                 )
+        if not self._is_named and self._chosen and (first := self._table.first_heading) and chunk.headings:
+            line, heading = min(chunk.headings.items())
+            hint = suggest(self._chosen, [first, *chunk.headings.values()])
+            raise self._table.error(
+                line,
+                f"{quoted(heading)} may start another BPM's rows, and no block so far is headed "
+                f"{quoted(self._chosen)}; {hint} (if this line heads no block, start it with #)",
+            )
 
     def _block_lines(self, chunk: Chunk) -> Collection[int]:
         """The lines that head a BPM's block, and so are no rows."""
