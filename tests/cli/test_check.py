@@ -1,4 +1,5 @@
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,26 @@ def test_a_geometry_shows_its_published_factors_and_an_extent_inside_the_pipe(tm
     kx, ky, *extent = map(float, re.findall(r"[-+]?\d+\.\d+", row))
     assert [kx, ky] == pytest.approx([8.574318] * 2, rel=1e-4)
     assert extent == pytest.approx([-10.5, 10.5] * 2, abs=1.4)
+
+
+def test_the_extent_is_the_one_that_map_build_prints(tmp_path):
+    ring = write_ring(tmp_path, ["B1"])
+    ring.write_text(ring.read_text().replace("sirius-ring", "cesr-arc"))
+    checked = re.findall(r"\d+\.\d+", line_with(nlbpm("check", ring).out, "cesr-arc"))
+    built = re.findall(r"\d+\.\d+", line_with(nlbpm("map", "build", "cesr-arc").out, "trusted"))
+    assert checked[2:] == built
+
+
+def test_a_prefix_with_no_colon_gets_a_note(tmp_path):
+    assert "note:" not in nlbpm("check", write_ring(tmp_path, ["B1"])).out
+    ran = nlbpm("check", write_ring(tmp_path, ["B1"], prefix="RING"))
+    assert (ran.code, "RINGB1:X" in line_with(ran.out, "note:")) == (0, True)
+
+
+def test_pva_without_its_extra_is_a_problem(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "p4p", None)
+    ran = nlbpm("check", write_ring(tmp_path, ["B1"], pva=True))
+    assert (ran.code, "nlbpm[pva]" in line_with(ran.out, "problem:")) == (1, True)
 
 
 def test_the_list_has_as_many_names_as_the_summary_counts():

@@ -2,13 +2,14 @@
 
 import textwrap
 from collections import Counter
+from importlib.util import find_spec
 
 import numpy as np
 
 from nlbpm.beam.beam_gains import LARGEST_RATIO
 from nlbpm.commissioning.findings import Finding
 from nlbpm.commissioning.input_groups import InputGroup, input_groups
-from nlbpm.commissioning.map_summary import SUM_ONLY
+from nlbpm.commissioning.map_summary import SUM_ONLY, reach
 from nlbpm.config.button_order import PAPER_LABELS
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import GeometryEntry
@@ -58,7 +59,7 @@ def _geometries(ring: Ring) -> list[str]:
             rows.append((name, _source(entry), "0", "", "", "", ""))
         else:
             factors = f"{response.kx:.4f}", f"{response.ky:.4f}"
-            extents = _trusted_extent(response, 1, 0), _trusted_extent(response, 0, 1)
+            extents = _trusted_extent(response, 1), _trusted_extent(response, 1j)
             rows.append((name, _source(entry), str(users[name]), *factors, *extents))
     sums = [f"  {name}: {SUM_ONLY}" for name, response in maps.items() if response.sum_normalised]
     return aligned(rows, "  ") + sums
@@ -70,13 +71,11 @@ def _source(entry: GeometryEntry) -> str:
     return f"{source}, {given} given" if given else source
 
 
-def _trusted_extent(response: ResponseMap, along_x: int, along_y: int) -> str:
+def _trusted_extent(response: ResponseMap, axis: complex) -> str:
     """How far the trusted region reaches from the centre, each way along one axis."""
-    grid = response.grid
-    steps = np.arange(4 * max(response.potentials.shape) + 1) * min(grid.dx, grid.dy) / 2
-    trusted = [response.trusted(sign * along_x * steps, sign * along_y * steps) for sign in (-1, 1)]
-    low, high = (steps[max(int(np.argmin(side)) - 1, 0)] for side in trusted)
-    return f"{-low:.1f} to {high:+.1f}" if trusted[0][0] else "not the centre"
+    if not response.trusted(0.0, 0.0):
+        return "not the centre"
+    return f"{-reach(response, -axis):.1f} to {reach(response, axis):+.1f}"
 
 
 def _inputs(group: InputGroup) -> list[str]:
@@ -118,6 +117,11 @@ def file_findings(ring: Ring) -> list[Finding]:
     """What is allowed in a ring file, but is probably not meant."""
     clashes = name_clashes(ring, [pv.spec.name for pv in served_pvs(ring)])
     findings = [Finding("problem", clash) for clash in clashes]
+    if ring.file.pva and not find_spec("p4p"):
+        findings.append(Finding("problem", "pva: true needs p4p: pip install 'nlbpm[pva]'"))
+    if (prefix := ring.file.prefix)[-1:].isalnum():
+        text = f"the prefix runs into the names, as in {prefix}{ring.names[0]}:X; is its colon missing?"
+        findings.append(Finding("note", text))
     ratios = [gains.max() / gains.min() for gains in ring.read_gains()]
     if odd := [name for name, ratio in zip(ring.names, ratios, strict=True) if ratio > LARGEST_RATIO]:
         text = f"one gain is over {LARGEST_RATIO:g} times another at {some(odd)}; is that a slip?"
