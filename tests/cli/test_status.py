@@ -64,6 +64,13 @@ def test_status_follows_a_ring_from_well_to_gone(rig):
     assert "Traceback" not in watch.log
 
 
+def test_a_poor_fit_in_linear_mode_is_not_blamed_on_the_gains_first(rig):
+    base = rig.base(button_inputs("a", 1e6 * round_pipe_signals([6.0], [-6.0])))
+    ioc = rig.ioc(write_ring(rig.folder, ["a"], {"deadline": 0.25}, mode="linear"), [base.port])
+    rig.client(ioc).wait_for_text("a:STATUS", "POOR_FIT")
+    assert "POOR_FIT: the linear position" in status(ioc.port, "T:")[1]
+
+
 def test_no_ioc_is_its_own_exit_code():
     code, printed = status(1, "RING", "--timeout", "0.1")
     assert code == 3

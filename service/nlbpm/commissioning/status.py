@@ -40,6 +40,7 @@ _REASONS = {
     Status.DISCONNECTED: "an input PV is not connected",
     Status.DISABLED: "an operator has left it out",
 }
+_POOR_IF_LINEAR = "the linear position fits the signals poorly; try MODE nonlinear, then check its gains"
 _FAULT_REASONS = {
     InputFault.NO_DATA: "its inputs are connected and post nothing",
     InputFault.LATE: "its inputs come after the frame's deadline",
@@ -121,8 +122,9 @@ class StatusWatch:
             return Report(self._prefix, Verdict.NO_ANSWER, ["the IOC's heartbeat has stopped"])
         names = [read_text(name) for name in self._values("NAMES")]
         statuses = self._values("ORBIT:STATUS")
+        mode = MODES[self._values("MODE")[0]]
         troubles = [
-            _trouble(name, Status(status), InputFault(fault))
+            _trouble(name, Status(status), InputFault(fault), mode)
             for name, status, fault in zip(names, statuses, self._values("ORBIT:INPUT_FAULT"), strict=False)
             if status != Status.OK
         ]
@@ -139,7 +141,7 @@ class StatusWatch:
             self._prefix,
             Verdict.NO_ORBIT if not usable else Verdict.DEGRADED if lost or faults else Verdict.OK,
             faults,
-            mode=MODES[self._values("MODE")[0]],
+            mode=mode,
             uptime=read_text(self._values("UPTIME")[0]),
             bpms=len(names),
             usable=usable,
@@ -155,7 +157,9 @@ class StatusWatch:
         return value if math.isfinite(value) and self._latest[suffix].severity < Severity.INVALID else None
 
 
-def _trouble(name: str, status: Status, fault: InputFault) -> Trouble:
+def _trouble(name: str, status: Status, fault: InputFault, mode: str) -> Trouble:
     usable = status <= LAST_USABLE
     reason = _REASONS[status] if usable else _FAULT_REASONS.get(fault, _REASONS[status])
+    if status == Status.POOR_FIT and mode == "linear":
+        reason = _POOR_IF_LINEAR
     return Trouble(name, status.name, fault.name, usable, reason)
