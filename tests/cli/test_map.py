@@ -243,3 +243,10 @@ def test_the_picture_shows_a_bent_grid_beside_a_straight_one():
 
     assert max(bends("A 5 mm grid by difference over sum")) > 5
     assert max(bends("The same grid by the fit")) < 1e-3
+
+
+def test_an_import_is_named_after_its_table_and_replaces_nothing_unasked(run):
+    write("pipe.csv", table(X, Y, PHI))
+    assert "Wrote pipe.npz" in run("import", "pipe.csv", "--unit", "mm")
+    assert "pipe.npz exists" in run("import", "pipe.csv", "--unit", "cm", status=2)
+    assert_is_the_pipe("pipe.npz")

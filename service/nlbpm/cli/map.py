@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "import", "make a map file from a grid of x, y and one button's potential or four"
     ).add_argument
     add("source", metavar="TABLE", help="a text table, a .npz file or a .mat file")
-    add("-o", "--output", type=Path, metavar="FILE", required=True, help="the map file to write (.npz)")
+    add("-o", "--output", type=Path, metavar="FILE", help="the map file to write (else the table's name.npz)")
     add(
         "--unit",
         type=str.lower,
@@ -79,6 +79,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.action == "plot":
         args.output = args.output or Path(f"{Path(args.source).stem}.png")
+    if args.action == "import" and args.output is None:
+        args.output = Path(f"{Path(args.source).stem}.npz")
+        if args.output.exists():  # A ring may be using it.
+            raise InputError(f"{args.output} exists; name the map file to write with -o")
     if (
         args.output
         and args.output.exists()
