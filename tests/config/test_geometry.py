@@ -73,6 +73,7 @@ FAULTS = {
     "chamber.radius": "chamber: {shape: circle, radius: -12}\n" + BUTTONS,
     "this one has chamber": PIPE,
     "this one has preset and map": "preset: soleil\nmap: a.npz",
+    "nlbpm map build a.yaml": "map: a.yaml",
     "a.npz cannot be read": "map: a.npz",
     "this is a ring file": "geometries: {}",
 }

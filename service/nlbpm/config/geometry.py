@@ -140,6 +140,8 @@ class GeometryEntry(FileModel):
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         given = [key for key in ("preset", "chamber", "buttons", "map") if getattr(self, key) is not None]
+        if given == ["map"] and Path(self.map or "").suffix.lower() in (".yaml", ".yml"):
+            raise InputError(f"map takes a map file; `nlbpm map build {self.map} -o FILE.npz` makes one")
         if given not in (["preset"], ["chamber", "buttons"], ["map"]):
             found = f"this one has {' and '.join(given)}" if given else "this one has none"
             raise InputError(f"a geometry is a preset, or a chamber with buttons, or a map; {found}")
