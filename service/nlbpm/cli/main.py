@@ -10,6 +10,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from nlbpm import __version__
 from nlbpm.errors import InputError
@@ -31,8 +32,16 @@ INTERRUPTED = 130
 BROKEN_PIPE = 141
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """A usage line does not name the subcommands, so whoever left one out gets the whole help."""
+        if self._subparsers and "required" in message:
+            self.exit(BAD_INPUT, f"{self.format_help()}\n{self.prog}: error: {message}\n")
+        super().error(message)
+
+
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="nlbpm",
         description="Nonlinear beam positions and betatron phase from BPM button signals, as an EPICS IOC.",
         epilog="example:\n  nlbpm demo --seconds 10",
@@ -52,6 +61,12 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def _in_words(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror and not error.filename2:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # An ASCII terminal cannot show µ.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -64,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     except (InputError, OSError) as error:
-        print(f"nlbpm {args.command}: {error}", file=sys.stderr)
+        print(f"nlbpm {args.command}: {_in_words(error)}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED

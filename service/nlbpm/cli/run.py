@@ -35,6 +35,8 @@ def run(args: argparse.Namespace) -> int:
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
+    if sys.stderr.isatty() and not args.quiet:
+        print("Starting. The first start compiles the fit, which can take a minute.", file=sys.stderr)
 
     import logging
 

@@ -33,7 +33,8 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
     try:
         file = draft.open("xb")
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        cause = error.strerror if target.parent.exists() else f"there is no folder {target.parent}"
+        raise OSError(error.errno, cause, os.fspath(path)) from None
     try:
         with file:
             if old:
