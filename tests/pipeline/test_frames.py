@@ -236,6 +236,14 @@ def test_a_bpm_that_posts_between_frames_costs_the_others_nothing(odd, extras):
     assert not bench.assembler.faults(1.5).any()
 
 
+def test_a_bpm_that_posted_twice_draws_nobody_away_from_the_frame_that_has_begun():
+    bench = Bench()
+    bench.run(range(3))
+    bench.add(updates(2, [1], START + 2 * PERIOD + 10**6), 0.27)
+    frames = bench.run([3], lambda bpm, true: true + 2 * 10**6 * (bpm > 0))
+    assert [members(each) for each in frames] == [[0, 2, 3, 4]]
+
+
 def test_a_fast_bpm_that_came_first_gives_way_to_the_ring():
     bench = Bench(connected=[0])
     bench.add(updates(0, [0]), 0.0)

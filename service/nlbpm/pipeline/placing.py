@@ -27,6 +27,7 @@ SLOT = np.dtype(
         ("stamp", "i8"),
         ("updates", "i8"),
         ("number", "i8"),
+        ("reach", "i8"),  # the tolerance of its first update: narrow if that BPM posts out of turn
         ("opened_at", "f8"),
         ("came_at", "f8"),
     ]
@@ -153,7 +154,7 @@ def place_by_timestamp(
         source["heard_at"] = now
         # Inputs faster than the ring file says must not bring two frames within one tolerance.
         tolerance = min(rules["tolerance"], min(state["gap"], state["gap_before"]) // 5 * 2)
-        chosen, best = -1, (-1, 0)
+        chosen, best = -1, (-1, 0, 0)
         for step in range(len(slots)):
             slot = (last + step) % len(slots)
             distance = abs(stamp - slots[slot]["stamp"])
@@ -161,7 +162,7 @@ def place_by_timestamp(
                 continue
             if slots[slot]["state"] != OPEN and now - slots[slot]["came_at"] > rules["memory"]:
                 continue
-            rank = (slots[slot]["updates"], -distance)
+            rank = (slots[slot]["updates"], slots[slot]["reach"], -distance)
             if rank > best and (not entries[slot, bpm]["have"] & bit or stamps[slot, bpm, place] == stamp):
                 chosen, best = slot, rank
                 if step == 0 and 4 * distance <= tolerance <= searched:
@@ -170,6 +171,8 @@ def place_by_timestamp(
             searched = tolerance if chosen >= 0 else -1
         last = chosen if chosen >= 0 else _open_slot(slots, entries, rules, stamp, now)
         frame, entry = slots[last], entries[last, bpm]
+        if chosen < 0:
+            frame["reach"] = tolerance
         frame["updates"] += 1
         if frame["state"] == OPEN:
             # Means over its updates, so that the BPM that happened to open a frame does not define it.
