@@ -92,7 +92,12 @@ class PvaTables:
             ) from None
         self._listeners = [(orbit.on_post, self._tables[0])]
         if optics:
-            tunes, phases = ([f"OPTICS:{name}_{plane}" for plane in "XY"] for name in ("TUNE", "PHASE"))
+            ring, tunes = outputs.ring, ["OPTICS:TUNE_X", "OPTICS:TUNE_Y"]
+            phases = [
+                f"OPTICS:PHASE_{name}"
+                for plane, name in enumerate("XY")
+                if ring.phase_source == "turns" or any(bpm.lockin[plane] for bpm in ring.bpms)
+            ]
             self._tables.append(_Table(outputs, "OPTICS", tunes, phases))
             self._listeners += [(plane.on_post, self._tables[1]) for plane in optics]
 
