@@ -1,5 +1,6 @@
 """From a real EPICS base IOC, through `nlbpm run`, to libca."""
 
+import caproto
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ from support.live import SIGNALS, Rig, button_inputs, write_ring
 from support.oracle import oracle_fit
 from support.processes import wait_for
 from support.round_pipe import round_pipe_signals
+from support.serving import RawClient
 
 CESR_ORDER, ABCD_TO_PAPER = ["-x+y", "-x-y", "+x-y", "+x+y"], [2, 3, 1, 0]
 MICRON = 1e-3
@@ -222,6 +224,24 @@ def test_the_reference_orbit_is_captured_and_taken_off(ca):
     ca.put("MODE", "linear")
     next_frame(ca)
     assert ca.get("ORBIT:DIFF:Y").values[0] == pytest.approx(ca.get("fixed:Y").value + 4, abs=MICRON)
+
+
+def test_a_new_reference_shows_in_the_differences_before_the_next_frame(ca):
+    ca.put("ORBIT:REF:CAPTURE", 1)
+    ca.put("MODE", "linear")
+    next_frame(ca)
+    ca.put("AVERAGE", 100_000)
+    assert abs(ca.get("ORBIT:DIFF:X").values[0]) > 0.1
+    ca.put("ORBIT:REF:CAPTURE", 1)
+    assert ca.get("ORBIT:DIFF:X").values.tolist() == [0, 0, 0]
+
+
+def test_the_puts_of_a_client_that_leaves_at_once_are_all_carried_out(ca, shared):
+    with RawClient(shared.served.port) as client:
+        client.monitor("T:ORBIT:FRAME")
+        sid = client.open("T:AVERAGE", 2)
+        client.send(*(caproto.WriteNotifyRequest([value], 5, 1, sid, value) for value in range(1, 21)))
+    ca.wait_until("AVERAGE", lambda reply: reply.value == 20)
 
 
 def test_a_refused_put_fails_at_the_client_changes_nothing_and_is_logged(ca, shared):

@@ -358,3 +358,12 @@ def test_upstream_timestamps_are_kept_when_the_hosts_clock_steps_and_regained_af
     kept = [is_kept(number, shift=-NS) for number in range(10, 40)]
     assert not kept[0]
     assert kept[-1]
+
+
+def test_a_frame_on_time_is_no_rival_of_the_last_though_they_share_no_bpm():
+    bench = Bench(bpms=4)
+    bench.run([0, 1])
+    [first] = bench.run([2], lambda bpm, true: true if bpm < 3 else None)
+    [second] = bench.run([3], lambda bpm, true: true if bpm == 3 else None)
+    assert (members(first), members(second), number_of(second)) == ([0, 1, 2], [3], 3)
+    assert bench.assembler.faults(0.36).tolist() == [InputFault.NO_DATA] * 3 + [InputFault.NONE]

@@ -87,7 +87,8 @@ class Server:
             listener.bind((interface, 0))
             self.port = listener.getsockname()[1]
             log.warning(
-                "another server has TCP port %d, so this one uses %d; a unicast search reaches only one of them",
+                "another server has TCP port %d, so this one uses %d. A unicast search reaches only one of them: "
+                "give each its own EPICS_CAS_SERVER_PORT",
                 self._settings.port,
                 self.port,
             )

@@ -82,6 +82,8 @@ class Stream:
             return self._socket.send(data)
         except BlockingIOError:
             return 0
+        except (BrokenPipeError, ConnectionResetError):
+            return len(data)  # The peer has left. Its last puts are still to be read, and then the end.
         except OSError as error:
             self._lost(error)
             return 0

@@ -27,7 +27,7 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
         "OK": "usable",
         "POOR_FIT": "usable, but `RESIDUAL` is over `limits.poor_residual`",
         "THREE_BUTTONS": "usable, with one button masked",
-        "NO_BEAM": "the corrected signals add up to less than `limits.min_sum`",
+        "NO_BEAM": "the corrected signals add up to no more than `limits.min_sum`",
         "OUT_OF_RANGE": "the fit is outside the region where the map can be trusted",
         "SATURATED": "a raw signal has reached `limits.saturation`",
         "BAD_SIGNAL": "a signal is INVALID, no number or dead, or `RESIDUAL` is over `limits.max_residual`",

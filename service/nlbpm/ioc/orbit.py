@@ -1,5 +1,6 @@
 """The orbit's PVs: frames of samples are averaged and posted, and taken back when a BPM stops delivering."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -71,6 +72,10 @@ class OrbitPublisher:
         self._averager.forget((old.masked != conditions.masked) | (old.enabled != conditions.enabled))
         self._averager.length = conditions.average
         self._in_use = int(conditions.enabled.sum())
+        if not np.array_equal(old.reference, conditions.reference, equal_nan=True):
+            # The differences from the old reference must not wait for the next frame.
+            self.stamp = self._stamper.for_withdrawal(time.monotonic())
+            self._post(np.zeros_like(conditions.enabled))
 
     def add(self, samples: Samples, upstream_stamp: int, now: float) -> None:
         stamp = self._stamper.for_frame(upstream_stamp, now, host_stamp())

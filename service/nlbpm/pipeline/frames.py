@@ -248,7 +248,10 @@ class TimestampAssembler(Assembler):
         standing = self._standing(slot, members)
         if self._last is not None and at - self._last[1] <= self.timing.deadline + 2 * self.timing.period:
             before = ~np.isnan(self._last[0].raw).all(axis=1)
-            if not (members & before).any() and standing[0] <= 2 * before.sum():
+            on_time = (
+                self._slot_stamp.item(slot) > self._last[0].stamp and -standing[1] <= self.timing.tolerance
+            )
+            if not on_time and not (members & before).any() and standing[0] <= 2 * before.sum():
                 return False
         awaited = (self.absent_status() < Status.DISCONNECTED) & (self._sources["misses"] < MISSES_UNTIL_DOWN)
         steady = self._timeline.stamp is None or self._timeline.continues(self._slot_stamp.item(slot), at)

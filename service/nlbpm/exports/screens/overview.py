@@ -105,7 +105,7 @@ def _charts(pvs: Pvs) -> Box:
         return Plot(traces, measured.y, notice, span)
 
     crosses = Trace(pvs.name("S"), pvs.name("ORBIT:UNUSABLE:PLOT"), Colour.UNUSABLE, False, "cross", 13)
-    unusable, blind = ("× unusable", Colour.UNUSABLE), "No usable BPM"
+    unusable, blind = ("× marks an unusable BPM", Colour.UNUSABLE), "No usable BPM"
     rows = [
         row(
             chart(
