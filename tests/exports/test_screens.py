@@ -11,7 +11,7 @@ from nlbpm.cli.main import main
 from nlbpm.config.ring import load_ring
 from nlbpm.errors import InputError
 from nlbpm.exports import viewer
-from nlbpm.ioc.table import served_pvs
+from nlbpm.ioc.served import served_pvs
 from support.live import TURNS, write_ring
 
 OPTICS = {"tune_x": 0.2, "tune_y": 0.3}

@@ -12,7 +12,7 @@ from nlbpm.ca.channels import find_channel
 from nlbpm.ca.store import Store
 from nlbpm.cli.main import main
 from nlbpm.config.ring import load_ring
-from nlbpm.ioc.table import served_pvs
+from nlbpm.ioc.served import served_pvs
 from support.live import write_ring
 
 PAGE = Path(__file__).parents[2] / "docs" / "pvs.md"

@@ -6,7 +6,7 @@ import pytest
 
 import nlbpm
 from nlbpm.config.ring import load_ring
-from nlbpm.ioc.table import served_pvs
+from nlbpm.ioc.served import served_pvs
 from support.libca import INVALID, MAJOR, MINOR, NO_ALARM, NO_WRITE_ACCESS, NORMAL, PUT_FAILED
 from support.live import SIGNALS, Rig, button_inputs, write_ring
 from support.oracle import oracle_fit

@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.commissioning.ring_summary import describe, file_findings
     from nlbpm.config.ring import load_ring
     from nlbpm.files.terminal import counted
-    from nlbpm.ioc.table import served_pvs
+    from nlbpm.ioc.served import served_pvs
 
     if args.connect and args.list:
         raise InputError("--list prints only names; leave it out to use --connect")

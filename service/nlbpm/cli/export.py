@@ -83,7 +83,7 @@ def _text(args: argparse.Namespace) -> str:
     from nlbpm.exports.archiver import SHORTEST_PERIOD, archiver_requests
     from nlbpm.exports.pv_page import pv_page
     from nlbpm.exports.schema import ring_schema_text
-    from nlbpm.ioc.table import served_pvs
+    from nlbpm.ioc.served import served_pvs
 
     if args.kind in _OF_NO_RING:
         if args.output and args.output.suffix.lower() in (".yaml", ".yml"):

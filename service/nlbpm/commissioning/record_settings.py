@@ -18,7 +18,8 @@ from nlbpm.ca.sinks import ArraySink
 from nlbpm.config.ring import Ring
 from nlbpm.config.state import State, StateFile
 from nlbpm.errors import InputError
-from nlbpm.ioc.table import MODES, pv_name
+from nlbpm.ioc.served import pv_name
+from nlbpm.ioc.table import MODES
 from nlbpm.pipeline.conditions import Conditions
 
 _EACH_BPM = ("ENABLE", "MASK", "GAINS")

@@ -17,7 +17,7 @@ from nlbpm.config.ring import Ring
 from nlbpm.config.ring_file import NAME_MACRO
 from nlbpm.files.terminal import aligned, counted, duration, some
 from nlbpm.ioc.clashes import name_clashes
-from nlbpm.ioc.table import served_pvs
+from nlbpm.ioc.served import served_pvs
 from nlbpm.maps.response import ResponseMap
 
 _WIDTH = 110

@@ -9,7 +9,7 @@ from nlbpm.exports.output import add, add_all, xml_text
 from nlbpm.exports.screens.pages import page_of_each_bpm
 from nlbpm.exports.screens.parts import OVERVIEW
 from nlbpm.exports.screens.widgets import MACRO
-from nlbpm.ioc.table import pv_name, served_pvs
+from nlbpm.ioc.served import pv_name, served_pvs
 
 _DELAY = 5  # s: a lost frame or an injection is no alarm
 

@@ -5,7 +5,7 @@ import json
 from nlbpm.ca.protocol import Kind
 from nlbpm.ca.store import PvSpec
 from nlbpm.config.ring import Ring
-from nlbpm.ioc.table import served_pvs
+from nlbpm.ioc.served import served_pvs
 
 SHORTEST_PERIOD = 0.1  # The appliance's own, unless a site has changed it.
 

@@ -11,7 +11,7 @@ from nlbpm.ca.store import Store
 from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
 from nlbpm.ioc.clashes import name_clashes
-from nlbpm.ioc.table import pv_name, served_pvs
+from nlbpm.ioc.served import pv_name, served_pvs
 from nlbpm.pipeline.status import Status
 
 AlarmPair = tuple[int, int]  # status and severity

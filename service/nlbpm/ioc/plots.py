@@ -11,7 +11,8 @@ import numpy as np
 from nlbpm.arrays import Floats
 from nlbpm.ca.protocol import Severity
 from nlbpm.ioc.outputs import INVALID, NO_ALARM, AlarmPair, Outputs
-from nlbpm.ioc.table import GAINS, PLOTTED, SPOTS, pv_name
+from nlbpm.ioc.served import pv_name
+from nlbpm.ioc.table import GAINS, PLOTTED, SPOTS
 from nlbpm.pipeline.positions import Column, Samples
 
 _INTERVAL = 0.2

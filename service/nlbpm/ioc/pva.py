@@ -11,7 +11,8 @@ from nlbpm.errors import InputError
 from nlbpm.ioc.optics import OpticsPublisher
 from nlbpm.ioc.orbit import OrbitPublisher
 from nlbpm.ioc.outputs import Outputs
-from nlbpm.ioc.table import ROWS, pv_name
+from nlbpm.ioc.served import pv_name
+from nlbpm.ioc.table import ROWS
 
 _RECORD_STATUS = 3  # in alarm_t; the message says which of the record's alarms it is
 

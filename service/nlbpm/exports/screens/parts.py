@@ -22,7 +22,8 @@ from nlbpm.exports.screens.widgets import (
     fixed_length,
     row,
 )
-from nlbpm.ioc.table import EACH_BPM, served_pvs
+from nlbpm.ioc.served import served_pvs
+from nlbpm.ioc.table import EACH_BPM
 
 OVERVIEW, HEALTH = "overview", "health"
 LINE = 22
