@@ -64,7 +64,8 @@ class Electronics(ExitStack):
     def __init__(self, bpms, rate, servers=1):
         super().__init__()
         self.period = round(1e9 / rate)
-        self.epoch, self._started = host_stamp(), time.monotonic_ns()
+        # In whole microseconds, to which aioca rounds a timestamp.
+        self.epoch, self._started = host_stamp() // 1000 * 1000, time.monotonic_ns()
         self.sent_at = {}
         frames = beam_signals(bpms, _DIFFERENT_FRAMES).reshape(servers, 1, -1, _DIFFERENT_FRAMES)
         self._frames = np.ascontiguousarray(np.moveaxis(frames, -1, 0))

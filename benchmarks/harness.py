@@ -89,12 +89,13 @@ class Result:
     frames: int
     cpu: float
     latencies: np.ndarray  # of the frames whose outputs all came
+    slip: float  # seconds by which the last frame was sent late, when the IOC left the electronics no CPU
 
     def __add__(self, other):
-        return Result(
-            self.frames + other.frames, self.cpu + other.cpu, np.r_[self.latencies, other.latencies]
-        )
+        latencies, slip = np.r_[self.latencies, other.latencies], max(self.slip, other.slip)
+        return Result(self.frames + other.frames, self.cpu + other.cpu, latencies, slip)
 
+    slipped = property(lambda self: self.slip > 0.1)
     lost = property(lambda self: self.frames - len(self.latencies))
     cpu_ms = property(lambda self: 1e3 * self.cpu / self.frames)
 
@@ -105,7 +106,7 @@ class Result:
         return (
             f"{self.cpu_ms:.3f} ms of CPU a frame, latency {self.latency_ms(50):.2f} ms "
             f"(99%: {self.latency_ms(99):.2f}), {self.lost} of {self.frames} lost"
-        )
+        ) + (f"; the sender fell {self.slip:.1f} s behind" if self.slipped else "")
 
 
 class Trial(ExitStack):
@@ -151,12 +152,12 @@ class Trial(ExitStack):
         return np.where(counts >= len(self._names), last, np.nan)
 
     async def start(self):
-        """Seconds from its start until the first whole frame."""
+        """Seconds from its start until the first whole frame. They come singly, so that a slow IOC has one too."""
         sent = []
 
         async def send():
-            sent.append(await self.electronics.send(max(0.05, self.electronics.period / 1e9)))
-            await asyncio.sleep(0.05)
+            sent.append(await self.electronics.send(self.electronics.period / 1e9))
+            await asyncio.sleep(0.2)
 
         await self.ioc.until(lambda: "serving" in self.ioc.log)
         self.enter_context(listen(self.ioc.port, self._names, self._sink))
@@ -168,12 +169,13 @@ class Trial(ExitStack):
         cpu = self.ioc.cpu_seconds()
         frames = await self.electronics.send(seconds)
         cpu = self.ioc.cpu_seconds() - cpu
+        slip = (self.electronics.frame_now() - frames[-1]) * self.electronics.period / 1e9
         seen = None
         while seen != len(self._batches):  # An IOC that is behind gets the time to finish.
             seen = len(self._batches)
             await asyncio.sleep(0.15)
         latencies = self._arrivals(frames) - [self.electronics.sent_at[frame] for frame in frames]
-        return Result(len(frames), cpu, latencies[np.isfinite(latencies)])
+        return Result(len(frames), cpu, latencies[np.isfinite(latencies)], slip)
 
 
 async def alternate(*bursts, rounds=4):

@@ -14,7 +14,7 @@ from harness import HERE, MEGABYTE, Child, Trial, alternate, listen, row
 from nlbpm.ca.sinks import ArraySink
 
 NAMES = {"nlbpm": "nlbpm", "base_calc": "EPICS base", "softioc_aioca": "pythonSoftIOC"}
-RATES = (5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000)
+RATES = (5, 10, 20, 50, 100, 200, 500, 1000, 1500, 2000, 3000, 4000, 5000, 10_000)
 SECONDS = 3
 
 
@@ -51,7 +51,7 @@ async def servers():
 
 
 async def rates():
-    """An IOC is behind when it loses over 1% of the frames, or when the median latency passes 0.1 s."""
+    """An IOC is behind when it loses over 1% of the frames, or when they or their sender are 0.1 s late."""
     keeping_up = dict.fromkeys(NAMES, 0)
     for rate in RATES:
         for ioc in list(keeping_up if rate != 1000 else NAMES):
@@ -63,11 +63,11 @@ async def rates():
                     f"100 BPMs at 1 kHz: {NAMES[ioc]}",
                     result,
                     "none lost",
-                    not result.lost if ioc == "nlbpm" else None,
+                    not (result.lost or result.slipped) if ioc == "nlbpm" else None,
                 )
             if ioc not in keeping_up:
                 continue
-            if result.lost > 0.01 * result.frames or result.latency_ms(50) > 100:
+            if result.lost > 0.01 * result.frames or result.latency_ms(50) > 100 or result.slipped:
                 row(f"{NAMES[ioc]} holds {keeping_up.pop(ioc)} Hz, and is behind at {rate} Hz", result)
             else:
                 keeping_up[ioc] = rate
