@@ -13,6 +13,7 @@ from nlbpm.commissioning.record_file import Recording, write_recording
 from nlbpm.commissioning.record_sdds import usable_turns, write_sdds
 from nlbpm.errors import InputError
 from nlbpm.files.atomic import atomic_write, updating
+from nlbpm.files.terminal import counted
 from nlbpm.pipeline.status import RecordFault, Status
 
 _NAMES_SHOWN = 8
@@ -59,10 +60,10 @@ def _summary(recording: Recording, path: Path) -> Iterator[str]:
     if recording.inputs == "turns":
         least, most = recording.lengths.min(), recording.lengths.max()
         turns = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        what = f"{_counted(captures, 'acquisition')} of {turns} turns"
+        what = f"{counted(captures, 'acquisition')} of {turns} turns"
     else:
-        what = _counted(captures, "frame")
-    yield f"Wrote {what} from {_counted(bpms, 'BPM')} to {path}, in {recording.mode} mode."
+        what = counted(captures, "frame")
+    yield f"Wrote {what} from {counted(bpms, 'BPM')} to {path}, in {recording.mode} mode."
     if recording.dropped:
         yield f"  {recording.dropped:,} more were lost: this host or the network fell behind"
     for kinds, table in ((Status, recording.capture_status), (RecordFault, recording.capture_fault)):
@@ -80,14 +81,10 @@ def save_sdds(recording: Recording, path: Path, overwrite: bool, tell: Callable[
         name = path if count == 1 else path.with_stem(f"{path.stem}-{capture + 1:0{len(str(count))}}")
         name, wrote = _save(name, overwrite, partial(write_sdds, turns)), True
         span = f"turns {turns.first_turn:,} to {turns.first_turn + turns.positions.shape[2] - 1:,}"
-        tell(f"Wrote {span} of {_counted(len(turns.names), 'BPM')} to {name}, in mm.")
+        tell(f"Wrote {span} of {counted(len(turns.names), 'BPM')} to {name}, in mm.")
         if turns.left_out:
             tell(f"  left out, with unusable turns: {_listed(turns.left_out)}")
     return wrote
-
-
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def _listed(names: list[str]) -> str:

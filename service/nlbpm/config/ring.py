@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlbpm.arrays import Floats
 from nlbpm.beam.optics_values import ModelOptics
@@ -63,6 +64,12 @@ class Bpm:
     def inputs(self) -> list[str]:
         lockin = [name for plane in self.lockin if plane for name in plane.names]
         return [*(self.signals or ()), *(self.turns or ()), *lockin]
+
+    def to_ring_frame(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """x and y of positions in this BPM's own frame, with its offset taken off and then turned by its roll."""
+        across, up = np.subtract(x, self.offset[0]), np.subtract(y, self.offset[1])
+        cos, sin = math.cos(self.roll), math.sin(self.roll)
+        return np.array([cos * across - sin * up, sin * across + cos * up])
 
 
 @dataclass(frozen=True, eq=False)

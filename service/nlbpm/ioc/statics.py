@@ -23,6 +23,4 @@ def wall_in_ring_frame(bpm: Bpm) -> Floats:
     """x and y of the chamber's wall, in the frame of the positions that are drawn inside it."""
     outline = bpm.map.outline
     kept = np.linspace(0, len(outline) - 1, min(len(outline), OUTLINE_POINTS)).round().astype(int)
-    x, y = (outline[kept] - bpm.offset).T
-    cos, sin = np.cos(bpm.roll), np.sin(bpm.roll)
-    return np.array([cos * x - sin * y, sin * x + cos * y])
+    return bpm.to_ring_frame(*outline[kept].T)

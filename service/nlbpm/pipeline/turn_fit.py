@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nlbpm.arrays import Bytes, Floats, Ints
 from nlbpm.beam.optics_values import TurnRecord
 from nlbpm.beam.turn_block import Singles
-from nlbpm.config.ring import Bpm, Ring
+from nlbpm.config.ring import Ring
 from nlbpm.jit import kernel
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import NO_MASK, Column, locate
@@ -72,9 +72,9 @@ def fit_waveforms(
     means = sums[:_SIGNALS] / good
     means[Column.X_ERR : Column.Y_ERR + 1] /= math.sqrt(good)
     if masked == NO_MASK:
-        means[Column.LINEAR_X : Column.LINEAR_Y + 1] = _linear_position(
-            bpm, *(sums[_RATIOS:] / good).tolist()
-        )
+        # This spares a second fit of every turn, which would only give the same mean.
+        across, up = sums[_RATIOS:] / good
+        means[Column.LINEAR_X : Column.LINEAR_Y + 1] = bpm.to_ring_frame(bpm.map.kx * across, bpm.map.ky * up)
     left_out = None if masked == NO_MASK else masked
     record = TurnRecord(series[3:].T, series[0], series[1], series[2], left_out) if series.size else None
     return TurnFit(served, status, counts, means, sums[_SIGNALS:_RATIOS] / turns, record)
@@ -87,13 +87,6 @@ def _padded(waveforms: Sequence[Waveform | None], first: int, count: int) -> Flo
         for button, waveform in enumerate(waveforms):
             raw[:count, button] = np.nan if waveform is None else waveform[first : first + count]
     return raw
-
-
-def _linear_position(bpm: Bpm, across: float, up: float) -> tuple[float, float]:
-    """In the ring's frame. This spares a second fit of every turn, which would only give the same mean."""
-    x, y = bpm.map.kx * across - bpm.offset[0], bpm.map.ky * up - bpm.offset[1]
-    cos, sin = math.cos(bpm.roll), math.sin(bpm.roll)
-    return cos * x - sin * y, sin * x + cos * y
 
 
 @kernel(nogil=True, fastmath={"reassoc"})
