@@ -12,7 +12,7 @@ from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import make_assembler
 from nlbpm.pipeline.phases import shaker_tune
 from nlbpm.pipeline.positions import Column, locate
-from nlbpm.pipeline.records import Acquisition, WaveformShelf, acquisition_timing, fill_unusable, fit_turns
+from nlbpm.pipeline.records import Acquisition, WaveformShelf, fill_unusable, fit_turns
 from nlbpm.pipeline.status import RecordFault, Status
 from support.live import TURNS, write_ring
 from support.round_pipe import round_pipe_signals
@@ -100,7 +100,7 @@ def test_invalid_value_stands_in_for_unusable_turns(policy, filled):
 @pytest.mark.parametrize("stated_rate", [10, 1])
 def test_without_timestamps_records_of_two_triggers_are_never_taken_together(stated_rate, tmp_path):
     ring = make_ring(tmp_path, list("abcde"), {"sync": "latest", "rate": stated_rate})
-    assembler, shelf, taken = make_assembler(5, 4, acquisition_timing(ring)), WaveformShelf(ring), []
+    assembler, shelf, taken = make_assembler(5, 4, ring.turns_timing), WaveformShelf(ring), []
     for index in range(20):
         assembler.set_connected(index, True, 0.0)
     for trigger in range(10):

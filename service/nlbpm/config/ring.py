@@ -31,6 +31,7 @@ from nlbpm.files.hints import suggest
 from nlbpm.files.yaml_file import YamlDocument, read_yaml
 from nlbpm.maps.response import ResponseMap
 
+_WAVEFORM_PATIENCE = 0.15  # seconds; megabytes of waveforms straggle more than a frame of scalars does
 _MODEL_COLUMNS = tuple(field.name for field in fields(ModelOptics))
 
 
@@ -106,6 +107,11 @@ class Ring:
         return self.optics.source or ("lockin" if self.lockin_timing else "turns")
 
     @property
+    def turns_by_arrival(self) -> bool:
+        """Whether phases are compared between records that no timestamp ties to one trigger."""
+        return self.phase_source == "turns" and self.file.inputs.sync == "latest"
+
+    @property
     def orbit_timing(self) -> Timing:
         timing = self.signals_timing or self.turns_timing
         assert timing is not None
@@ -148,7 +154,7 @@ def load_ring(path: str | PathLike[str]) -> Ring:
         Path(path).absolute(), file, bpms, _model(document, file, folder), *_timings(document, file, bpms)
     )
     _check_optics(document, ring)
-    return ring
+    return replace(ring, turns_timing=ring.turns_timing and _for_waveforms(ring.turns_timing, ring))
 
 
 def _check_names(document: YamlDocument, file: RingFile) -> None:
@@ -265,6 +271,16 @@ def _timings(
     has_lockin = any(plane for bpm in bpms for plane in bpm.lockin)
     lockin = Timing.for_rate(inputs.lockin_rate or inputs.rate, by_timestamp) if has_lockin else None
     return orbit if has_signals else None, turns, lockin
+
+
+def _for_waveforms(timing: Timing, ring: Ring) -> Timing:
+    """The same timing, with a deadline that suits waveforms."""
+    if ring.turns_by_arrival:
+        # Records of one trigger come together, so a missing one must not be awaited until the next trigger.
+        return replace(timing, deadline=min(timing.deadline, timing.period / 2))
+    if not ring.signals_timing and (ring.file.inputs.deadline or ring.file.inputs.stale_after):
+        return timing
+    return replace(timing, deadline=max(timing.deadline, min(_WAVEFORM_PATIENCE, 2 * timing.period)))
 
 
 def _check_optics(document: YamlDocument, ring: Ring) -> None:

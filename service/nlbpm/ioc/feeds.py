@@ -17,7 +17,7 @@ from nlbpm.config.ring_file import MOST_TURNS
 from nlbpm.config.timing import Timing
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame, make_assembler
-from nlbpm.pipeline.records import Acquisition, WaveformShelf, acquisition_timing
+from nlbpm.pipeline.records import Acquisition, WaveformShelf
 
 _LONGEST_TICK = 0.05
 
@@ -117,8 +117,9 @@ class TurnsFeed(Feed):
     def __init__(
         self, ring: Ring, settings: ClientSettings, on_acquisition: Callable[[Acquisition], None]
     ) -> None:
+        assert ring.turns_timing is not None
         names = [name for bpm in ring.bpms for name in bpm.turns or ("",) * 4]
-        super().__init__(names, 4, acquisition_timing(ring), ArraySink(self._add, MOST_TURNS), settings)
+        super().__init__(names, 4, ring.turns_timing, ArraySink(self._add, MOST_TURNS), settings)
         self._on_acquisition = on_acquisition
         self._shelf = WaveformShelf(ring)
         self._update: Records = np.zeros(1, UPDATE)

@@ -1,13 +1,12 @@
 """Turn-by-turn acquisitions: gathering their waveforms, judging each record, and its mean position."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from nlbpm.arrays import Bytes, Floats, Ints
 from nlbpm.beam.optics_values import TurnRecord
 from nlbpm.config.ring import Ring
-from nlbpm.config.timing import Timing
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Assembler, Frame
 from nlbpm.pipeline.positions import Column, Samples
@@ -15,7 +14,6 @@ from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, Waveform, fit_waveforms
 
 _ACQUISITIONS_HELD = 8
-_PATIENCE = 0.15  # seconds; megabytes of waveforms straggle more than a frame of scalars does
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +28,6 @@ class Acquisition:
         return max((len(each) for four in self.waveforms for each in four if each is not None), default=0)
 
 
-def _matched_by_arrival(ring: Ring) -> bool:
-    """Whether phases are compared between records that no timestamp ties to one trigger."""
-    return ring.phase_source == "turns" and ring.file.inputs.sync == "latest"
-
-
-def acquisition_timing(ring: Ring) -> Timing:
-    """The ring's timing of turns, with a deadline that suits waveforms."""
-    timing, inputs = ring.turns_timing, ring.file.inputs
-    assert timing is not None
-    if _matched_by_arrival(ring):
-        # Records of one trigger come together, so a missing one must not be awaited until the next trigger.
-        return replace(timing, deadline=min(timing.deadline, timing.period / 2))
-    if not ring.signals_timing and (inputs.deadline or inputs.stale_after):
-        return timing
-    return replace(timing, deadline=max(timing.deadline, min(_PATIENCE, 2 * timing.period)))
-
-
 class WaveformShelf:
     """Keeps waveforms while an assembler gathers the tickets that stand for them."""
 
@@ -57,7 +38,7 @@ class WaveformShelf:
         ]  # and when each came
         self._gaps = np.full(inputs, np.inf)  # seconds between each input's last two
         self._tickets = 0
-        self._by_arrival = _matched_by_arrival(ring)
+        self._by_arrival = ring.turns_by_arrival
 
     def put(self, index: int, waveform: Waveform, now: float) -> float:
         held = self._held[index]
