@@ -13,10 +13,8 @@ from nlbpm.commissioning.record_file import Recording, write_recording
 from nlbpm.commissioning.record_sdds import usable_turns, write_sdds
 from nlbpm.errors import InputError
 from nlbpm.files.atomic import atomic_write, updating
-from nlbpm.files.terminal import counted
+from nlbpm.files.terminal import counted, some
 from nlbpm.pipeline.status import RecordFault, Status
-
-_NAMES_SHOWN = 8
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
@@ -68,7 +66,7 @@ def _summary(recording: Recording, path: Path) -> Iterator[str]:
         yield f"  {recording.dropped:,} more were lost: this host or the network fell behind"
     for kinds, table in ((Status, recording.capture_status), (RecordFault, recording.capture_fault)):
         for kind in np.unique(table[table != 0]).tolist():
-            yield f"  {kinds(kind).name}: {_listed(recording.names[(table == kind).any(axis=0)].tolist())}"
+            yield f"  {kinds(kind).name}: {some(recording.names[(table == kind).any(axis=0)].tolist())}"
 
 
 def save_sdds(recording: Recording, path: Path, overwrite: bool, tell: Callable[[str], None]) -> bool:
@@ -83,10 +81,5 @@ def save_sdds(recording: Recording, path: Path, overwrite: bool, tell: Callable[
         span = f"turns {turns.first_turn:,} to {turns.first_turn + turns.positions.shape[2] - 1:,}"
         tell(f"Wrote {span} of {counted(len(turns.names), 'BPM')} to {name}, in mm.")
         if turns.left_out:
-            tell(f"  left out, with unusable turns: {_listed(turns.left_out)}")
+            tell(f"  left out, with unusable turns: {some(turns.left_out)}")
     return wrote
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more
