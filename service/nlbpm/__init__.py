@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nlbpm.beam.beam_gains import gains_from_beam
-    from nlbpm.beam.coupling_gains import gains_from_coupling
-    from nlbpm.beam.oscillation import fit_oscillation
-    from nlbpm.beam.position import fit_position, linear_position
+    from nlbpm.beam.gains.from_beam import gains_from_beam
+    from nlbpm.beam.gains.from_coupling import gains_from_coupling
+    from nlbpm.beam.optics.oscillation import fit_oscillation
+    from nlbpm.beam.position.fit import fit_position, linear_position
     from nlbpm.config.geometry import load_map
     from nlbpm.errors import InputError
 
@@ -25,11 +25,11 @@ __all__ = [
 # Loaded on first use, so that `nlbpm --help` does not wait for Numba.
 _HOMES = {
     "InputError": "errors",
-    "fit_oscillation": "beam.oscillation",
-    "fit_position": "beam.position",
-    "gains_from_beam": "beam.beam_gains",
-    "gains_from_coupling": "beam.coupling_gains",
-    "linear_position": "beam.position",
+    "fit_oscillation": "beam.optics.oscillation",
+    "fit_position": "beam.position.fit",
+    "gains_from_beam": "beam.gains.from_beam",
+    "gains_from_coupling": "beam.gains.from_coupling",
+    "linear_position": "beam.position.fit",
     "load_map": "config.geometry",
 }
 

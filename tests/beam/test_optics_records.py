@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlbpm
-from nlbpm.beam import demodulation, turn_block
-from nlbpm.beam.optics import ModelOptics, OpticsSolver, PlaneOptics, TurnRecord
+from nlbpm.beam.optics import demodulation, turn_block
+from nlbpm.beam.optics.solver import ModelOptics, OpticsSolver, PlaneOptics, TurnRecord
 from nlbpm.errors import InputError
 from support.round_pipe import round_pipe_signals
 from support.turns import (

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nlbpm
-from nlbpm.beam.position import FitCode, RingFitter
+from nlbpm.beam.position.fit import FitCode, RingFitter
 from nlbpm.config.geometry import GeometryEntry, build_map
 from nlbpm.maps.importing import import_points
 from nlbpm.maps.presets import PRESETS

@@ -8,9 +8,9 @@ import llvmlite.binding as llvm
 import numba
 import pytest
 
-from nlbpm.beam.position_block import BLOCK
-from nlbpm.beam.position_kernel import fit_samples
-from nlbpm.beam.position_step import find_steps
+from nlbpm.beam.position.block import BLOCK
+from nlbpm.beam.position.kernel import fit_samples
+from nlbpm.beam.position.step import find_steps
 
 
 @pytest.fixture(scope="module")
@@ -53,12 +53,12 @@ def test_a_change_to_a_part_in_another_file_compiles_the_kernel_again(tmp_path):
     package = tmp_path / "parts"
     package.mkdir()
     (package / "whole.py").write_text(
-        "from nlbpm.maps.compiled import entry\nfrom nlbpm.half import half\n@entry\ndef whole(): return half()\n"
+        "from nlbpm.compiled.parts import entry\nfrom nlbpm.half import half\n@entry\ndef whole(): return half()\n"
     )
     program = f"import nlbpm; nlbpm.__path__.append({str(package)!r}); from nlbpm.whole import whole; print(whole())"
     for answer in ("1", "22"):
         (package / "half.py").write_text(
-            f"from nlbpm.maps.compiled import part\n@part\ndef half(): return {answer}\n"
+            f"from nlbpm.compiled.parts import part\n@part\ndef half(): return {answer}\n"
         )
         assert (
             subprocess.check_output([sys.executable, "-c", program], text=True, timeout=120).strip() == answer

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlbpm
-from nlbpm.beam.position import FitCode, RingFitter
+from nlbpm.beam.position.fit import FitCode, RingFitter
 from nlbpm.maps.presets import PRESETS
 from support.round_pipe import disc, round_pipe_signals
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nlbpm.beam.optics import TurnRecord
+from nlbpm.beam.optics.solver import TurnRecord
 from support.turns import TUNES, line, orbit, random_phasors, records, rms, solver, wrapped
 
 

@@ -9,7 +9,7 @@ from scipy.io import loadmat, savemat
 
 import nlbpm
 from nlbpm.cli.main import main
-from nlbpm.commissioning.map_plot import draw_map
+from nlbpm.tools.map.plot import draw_map
 from support.map_tables import pipe_points, poisson_text
 from support.round_pipe import disc, round_pipe_signals
 

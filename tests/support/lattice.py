@@ -8,7 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from nlbpm.beam.optics import ModelOptics
+from nlbpm.beam.optics.solver import ModelOptics
 
 with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
     import at

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 import nlbpm
-from nlbpm.beam.optics import OpticsSolver, TurnRecord
+from nlbpm.beam.optics.solver import OpticsSolver, TurnRecord
 from nlbpm.maps.build import make_map
 from nlbpm.maps.response import Grid
 from support.round_pipe import round_pipe_signals

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nlbpm.arrays import Bools, Bytes, Records
 from nlbpm.ca.encoding import value_offset
 from nlbpm.ca.protocol import NORMAL, WIRE_TYPES, Command, Form, Header, Kind, ProtocolError, Severity
-from nlbpm.jit import kernel
+from nlbpm.compiled.jit import kernel
 
 UPDATE = np.dtype([("input", "i8"), ("value", "f8"), ("stamp", "i8"), ("severity", "i8")])
 SCALAR_TYPE = Form.TIME + Kind.DOUBLE

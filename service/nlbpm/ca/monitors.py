@@ -13,7 +13,7 @@ from nlbpm.arrays import Bytes, Ints, Records
 from nlbpm.ca.encoding import LAST_VALUE_TYPE, Encoder
 from nlbpm.ca.protocol import HEADER, Command, Event, Form, Kind
 from nlbpm.ca.store import Store
-from nlbpm.jit import kernel
+from nlbpm.compiled.jit import kernel
 
 _LONGEST_MESSAGE = 104  # a CTRL_DOUBLE
 _TURN_SECONDS = 0.0003

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Floats, Ints, Records
 from nlbpm.ca.protocol import Alarm, Kind, Severity, host_stamp
+from nlbpm.compiled.jit import kernel
 from nlbpm.errors import InputError
-from nlbpm.jit import kernel
 
 CELL = np.dtype(
     [

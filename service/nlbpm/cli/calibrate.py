@@ -10,8 +10,8 @@ from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
     from nlbpm.arrays import Floats
-    from nlbpm.commissioning.calibration import Outcome
-    from nlbpm.commissioning.pickups import Pickups
+    from nlbpm.tools.bpms import Pickups
+    from nlbpm.tools.calibrate.gains import Outcome
 
     _Beam = tuple[Pickups, dict[str, Floats]]  # the BPMs with the noise of these signals, and the signals
 
@@ -93,10 +93,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from nlbpm.commissioning.calibration import save_gains
-    from nlbpm.commissioning.calibration_report import as_csv, summary
-    from nlbpm.commissioning.pickups import load_pickups
     from nlbpm.files.atomic import atomic_write
+    from nlbpm.tools.bpms import load_pickups
+    from nlbpm.tools.calibrate.gains import save_gains
+    from nlbpm.tools.calibrate.report import as_csv, summary
 
     pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
     if args.bpm is not None:
@@ -139,9 +139,9 @@ def _warn(message: str) -> None:
 
 
 def _file_signals(args: argparse.Namespace, pickups: "Pickups", bpm: str | None) -> "_Beam":
-    from nlbpm.commissioning.beam_sources import recorded_signals
-    from nlbpm.commissioning.record_file import is_record_file
-    from nlbpm.commissioning.signal_table import read_signals
+    from nlbpm.tools.calibrate.beam_sources import recorded_signals
+    from nlbpm.tools.record.file import is_record_file
+    from nlbpm.tools.signals.by_bpm import read_signals
 
     if not is_record_file(args.signals):
         options = {"bpm": bpm, "columns": args.columns, "decimal": args.decimal}
@@ -154,8 +154,8 @@ def _file_signals(args: argparse.Namespace, pickups: "Pickups", bpm: str | None)
 def _live_signals(args: argparse.Namespace, pickups: "Pickups") -> "_Beam":
     from tqdm import tqdm
 
-    from nlbpm.commissioning.beam_sources import live_signals
-    from nlbpm.commissioning.record_capture import Request
+    from nlbpm.tools.calibrate.beam_sources import live_signals
+    from nlbpm.tools.record.capture import Request
 
     if (ring := pickups.source) is None:
         raise InputError(f"--live needs a ring file, which names the PVs, in place of {args.geometry}")
@@ -174,7 +174,7 @@ def _chosen(
 
 
 def _from_beam(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
-    from nlbpm.commissioning.calibration import calibrate_from_beam
+    from nlbpm.tools.calibrate.gains import calibrate_from_beam
 
     if args.live == (args.signals is not None):
         raise InputError("give either a file of SIGNALS or --live")
@@ -186,9 +186,9 @@ def _from_beam(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
 
 
 def _from_coupling(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
-    from nlbpm.commissioning.calibration import calibrate_from_coupling
-    from nlbpm.commissioning.coupling_table import read_coupling_table
-    from nlbpm.commissioning.touchstone import is_touchstone, parse_frequency, read_touchstone
+    from nlbpm.tools.calibrate.coupling_table import read_coupling_table
+    from nlbpm.tools.calibrate.gains import calibrate_from_coupling
+    from nlbpm.tools.calibrate.touchstone import is_touchstone, parse_frequency, read_touchstone
 
     couplings: dict[str, tuple[Floats, str]] = {}
     for path in args.files:

@@ -33,10 +33,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from nlbpm.ca.environment import ClientSettings
-    from nlbpm.commissioning.ring_summary import describe, file_findings
     from nlbpm.config.ring import load_ring
     from nlbpm.files.terminal import counted
     from nlbpm.ioc.served import served_pvs
+    from nlbpm.tools.check.ring_summary import describe, file_findings
 
     if args.connect and args.list:
         raise InputError("--list prints only names; leave it out to use --connect")
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     print("\n".join(describe(ring)))
 
     if args.connect:
-        from nlbpm.commissioning.wiring_check import check_wiring, usual_seconds
+        from nlbpm.tools.check.wiring import check_wiring, usual_seconds
 
         settings, seconds = ClientSettings.from_environment(), args.seconds or usual_seconds(ring)
         print(f"\nListening to the inputs for {seconds:g} s", flush=True)

@@ -30,11 +30,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from nlbpm.commissioning.pickups import load_pickups
-    from nlbpm.commissioning.record_file import is_record_file
-    from nlbpm.commissioning.table_fit import TableFit
     from nlbpm.files.atomic import atomic_write
     from nlbpm.files.table import open_table
+    from nlbpm.tools.bpms import load_pickups
+    from nlbpm.tools.fit.table import TableFit
+    from nlbpm.tools.record.file import is_record_file
 
     path = Path("/dev/stdin" if args.signals == "-" else args.signals)
     if args.output and args.output.resolve() == path.resolve():

@@ -97,10 +97,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _build(args: argparse.Namespace) -> None:
-    from nlbpm.commissioning.map_summary import summary
     from nlbpm.config.geometry import load_map
     from nlbpm.maps.presets import FITTED
     from nlbpm.maps.store import save_map
+    from nlbpm.tools.map.summary import summary
 
     bpm = load_map(args.source)
     if args.output:
@@ -111,11 +111,11 @@ def _build(args: argparse.Namespace) -> None:
 
 
 def _import(args: argparse.Namespace) -> None:
-    from nlbpm.commissioning.map_points import MILLIMETRES, read_points
-    from nlbpm.commissioning.map_summary import summary
     from nlbpm.config.button_order import PAPER_LABELS, parse_button_order
     from nlbpm.maps.importing import import_points
     from nlbpm.maps.store import save_map
+    from nlbpm.tools.map.points import MILLIMETRES, read_points
+    from nlbpm.tools.map.summary import summary
 
     order = parse_button_order(args.order) if args.order else None
     chosen = [name.strip() for name in args.columns.split(",")] if args.columns else None
@@ -154,9 +154,9 @@ def _plot(args: argparse.Namespace) -> None:
         raise InputError(f"{args.output}: a picture's name ends in .png, .svg or .pdf")
     if not find_spec("matplotlib"):
         raise InputError("plots need matplotlib: pip install 'nlbpm[plot]'")
-    from nlbpm.commissioning.map_plot import draw_map
     from nlbpm.config.geometry import load_map
     from nlbpm.files.atomic import atomic_write
+    from nlbpm.tools.map.plot import draw_map
 
     figure = draw_map(load_map(args.source), Path(args.source).name)
     with atomic_write(args.output) as file:

@@ -11,9 +11,9 @@ from nlbpm.cli.table_options import positive, whole
 from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
-    from nlbpm.commissioning.record_capture import Captured
-    from nlbpm.commissioning.record_file import Recording
     from nlbpm.config.ring import Ring
+    from nlbpm.tools.record.capture import Captured
+    from nlbpm.tools.record.file import Recording
 
 INCOMPLETE = 1
 _USUAL_COUNT = {"signals": 100, "turns": 1}
@@ -49,12 +49,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from nlbpm.commissioning.record_file import is_record_file, read_recording
-    from nlbpm.commissioning.record_fit import fit_captured
-    from nlbpm.commissioning.record_output import check_destination, save_recording
     from nlbpm.config.ring import load_ring
     from nlbpm.files.text import read_text
     from nlbpm.files.yaml_file import MAX_CHARACTERS
+    from nlbpm.tools.record.file import is_record_file, read_recording
+    from nlbpm.tools.record.fit import fit_captured
+    from nlbpm.tools.record.output import check_destination, save_recording
 
     output: Path = args.output or Path(time.strftime("record-%Y%m%d-%H%M%S.npz"))
     paths = [path.resolve() for path in (args.ring, output, args.sdds) if path]
@@ -96,8 +96,8 @@ def _capture(ring: "Ring", args: argparse.Namespace) -> "tuple[Captured | None, 
     from tqdm import tqdm
 
     from nlbpm.ca.environment import ClientSettings
-    from nlbpm.commissioning.record_capture import Recorder, Request
     from nlbpm.supervision import run_until_stopped
+    from nlbpm.tools.record.capture import Recorder, Request
 
     inputs: Literal["signals", "turns"] = args.inputs or ("turns" if ring.turns_timing else "signals")
     if args.sdds and inputs != "turns":
@@ -112,7 +112,7 @@ def _capture(ring: "Ring", args: argparse.Namespace) -> "tuple[Captured | None, 
 
 
 def _export(recording: "Recording", args: argparse.Namespace) -> int:
-    from nlbpm.commissioning.record_output import save_sdds
+    from nlbpm.tools.record.output import save_sdds
 
     if recording.inputs != "turns":
         raise InputError(_NO_TURNS)

@@ -28,8 +28,8 @@ def run(args: argparse.Namespace) -> int:
     import asyncio
 
     from nlbpm.ca.environment import ClientSettings
-    from nlbpm.commissioning.status import StatusWatch
-    from nlbpm.commissioning.status_report import as_json, as_text
+    from nlbpm.tools.status.reading import StatusWatch
+    from nlbpm.tools.status.report import as_json, as_text
 
     watch = StatusWatch(args.prefix, ClientSettings.from_environment())
     redraws = args.watch and not args.json and sys.stdout.isatty()

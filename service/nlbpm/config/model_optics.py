@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from nlbpm.beam.optics_values import ModelOptics
+from nlbpm.beam.optics.values import ModelOptics
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted
 from nlbpm.files.text import StrPath, open_text

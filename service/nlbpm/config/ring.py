@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlbpm.arrays import Floats
-from nlbpm.beam.optics_values import ModelOptics
+from nlbpm.beam.optics.values import ModelOptics
 from nlbpm.config.button_order import ButtonOrder
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import build_map

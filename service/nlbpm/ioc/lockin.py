@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlbpm.beam.optics import OpticsSolver
-from nlbpm.beam.optics_values import PlaneOptics
+from nlbpm.beam.optics.solver import OpticsSolver
+from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import host_stamp
 from nlbpm.config.ring import Ring

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from nlbpm.arrays import Floats, Ints
-from nlbpm.beam.optics import OpticsSolver
-from nlbpm.beam.optics_values import PlaneOptics
+from nlbpm.beam.optics.solver import OpticsSolver
+from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import host_stamp
 from nlbpm.ioc.feeds import TurnsFeed

@@ -6,13 +6,13 @@ from dataclasses import astuple, fields
 import numpy as np
 
 from nlbpm.arrays import Complexes, Floats
+from nlbpm.compiled.vectors import aligned
 from nlbpm.errors import InputError
 from nlbpm.maps import solver
 from nlbpm.maps.archive import Arrays
 from nlbpm.maps.cache import cached
 from nlbpm.maps.chamber import Chamber
 from nlbpm.maps.response import Grid, ResponseMap, Tables
-from nlbpm.maps.vectors import aligned
 
 MAX_NODES = 1_000_000
 _OUTLINE_POINTS = 256

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from nlbpm.arrays import Bytes, Floats
-from nlbpm.maps.compiled import entry, inlined
-from nlbpm.maps.vectors import Quad, load_quad, store_quad
+from nlbpm.compiled.parts import entry, inlined
+from nlbpm.compiled.vectors import Quad, load_quad, store_quad
 
 Nodes = tuple[Quad, Quad, Quad, Quad]
 Weights = tuple[Any, Any, Any]  # floats or lanes

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nlbpm.arrays import Floats
-from nlbpm.beam.optics import OpticsSolver
-from nlbpm.beam.optics_values import PlaneOptics
+from nlbpm.beam.optics.solver import OpticsSolver
+from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.config.ring import Ring
 from nlbpm.config.ring_file import OpticsEntry
 from nlbpm.pipeline.conditions import Conditions

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlbpm.arrays import Floats, Ints, Records
-from nlbpm.jit import kernel
+from nlbpm.compiled.jit import kernel
 from nlbpm.pipeline.status import InputFault, Status
 
 INVALID_SEVERITY = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlbpm.arrays import Bytes, Floats, Ints
-from nlbpm.beam.optics_values import TurnRecord
+from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Assembler, Frame

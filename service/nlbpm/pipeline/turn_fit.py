@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlbpm.arrays import Bytes, Floats, Ints
-from nlbpm.beam.optics_values import TurnRecord
-from nlbpm.beam.turn_block import Singles
+from nlbpm.beam.optics.turn_block import Singles
+from nlbpm.beam.optics.values import TurnRecord
+from nlbpm.compiled.jit import kernel
 from nlbpm.config.ring import Ring
-from nlbpm.jit import kernel
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import NO_MASK, Column, locate
 from nlbpm.pipeline.status import LAST_USABLE, Status

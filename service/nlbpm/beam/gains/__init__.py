@@ -1,0 +1,1 @@
+"""Button gains."""

@@ -1,0 +1,1 @@
+"""Tune, betatron phase, β and coupling."""

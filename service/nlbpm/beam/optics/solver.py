@@ -1,0 +1,185 @@
+"""Tune, betatron phase and coupling of a whole ring, from waveforms or from lock-in electronics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlbpm.arrays import Floats
+from nlbpm.beam.optics.betatron_mode import Stretch, refine_tune
+from nlbpm.beam.optics.lockin_noise import judge_lockin
+from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, button_response, linear_motion, solve_motion
+from nlbpm.beam.optics.ring import plane_optics
+from nlbpm.beam.optics.tune_search import Band, find_lines, from_the_kick
+from nlbpm.beam.optics.turn_block import MIN_TURNS, pack_turns
+from nlbpm.beam.optics.values import Method, ModelOptics, PlaneOptics, TurnRecord
+from nlbpm.errors import InputError
+
+if TYPE_CHECKING:
+    from nlbpm.maps.response import ResponseMap
+
+__all__ = ["Method", "ModelOptics", "OpticsSolver", "PlaneOptics", "TurnRecord"]
+
+MAX_TURN_OFFSET = 65_536
+
+
+class OpticsSolver:
+    """Measures a ring's optics. It keeps nothing between calls. Bad data gives invalid results.
+
+    `sigma` is each BPM's noise on one corrected sample; only χ² depends on it. The ring's (x, y) is a BPM's
+    turned counter-clockwise by `roll`. With a `turn_offset` of k, a BPM's sample i is the ring's turn i + k.
+    A tune is sought within `tune_window` of its nominal value, and on the same side of the half integer.
+    """
+
+    def __init__(
+        self,
+        maps: Sequence[ResponseMap],
+        sigma: ArrayLike,
+        roll: ArrayLike,
+        turn_offset: ArrayLike,
+        nominal_tunes: tuple[float, float],
+        model: ModelOptics | None = None,
+        *,
+        method: Method = "positions",
+        tune_window: float = 0.03,
+        phase_jitter: float = 0.0,
+    ) -> None:
+        self._count = len(maps)
+        self._sigma = self._per_bpm("sigma", sigma)
+        self._roll = self._per_bpm("roll", roll)
+        offsets = self._per_bpm("turn_offset", turn_offset)
+        for wrong, message in (
+            (not maps, "the optics need at least one BPM"),
+            (np.any(self._sigma <= 0), "sigma must be positive"),
+            (np.any(offsets % 1 != 0), "turn_offset must be a whole number of turns"),
+            (np.any(np.abs(offsets) > MAX_TURN_OFFSET), f"turn_offset must be within ±{MAX_TURN_OFFSET}"),
+            (not np.isfinite(nominal_tunes).all(), "the nominal tunes must be finite"),
+            (method not in get_args(Method), f"method is {method!r}: it must be 'positions' or 'buttons'"),
+            (not 0 < tune_window <= 0.5, "tune_window must be above 0 and at most 0.5"),
+            (not 0 <= phase_jitter < np.inf, "phase_jitter must be finite and not negative"),
+            (model and len(model.beta_x) != len(maps), f"the model must have {len(maps)} values, one a BPM"),
+        ):
+            if wrong:
+                raise InputError(message)
+        self._turn_offset = offsets.astype(np.int64)
+        self._bands = [Band(float(tune % 1), tune_window) for tune in nominal_tunes]
+        self._model, self._method, self._jitter = model, method, phase_jitter
+        distinct = {id(bpm): bpm for bpm in maps}.values()
+        self._groups = [(bpm, np.flatnonzero([other is bpm for other in maps])) for bpm in distinct]
+        self._from_groups = np.argsort(np.concatenate([members for _, members in self._groups]))
+        self._warm_up()
+
+    def from_turns(
+        self,
+        records: Sequence[TurnRecord | None],
+        linear: bool = False,
+        driven_tunes: tuple[float | None, float | None] = (None, None),
+    ) -> tuple[PlaneOptics, PlaneOptics]:
+        """The x and y modes of one acquisition. A driven tune is used as it is; None or NaN means search."""
+        if len(records) != self._count:
+            raise InputError(f"there are {len(records)} records for {self._count} BPMs; give None for none")
+        bands = [
+            Band(float(tune % 1), 0.0, driven=True) if tune is not None and np.isfinite(tune) else nominal
+            for nominal, tune in zip(self._bands, driven_tunes, strict=True)
+        ]
+        optics = [PlaneOptics.invalid(self._count), PlaneOptics.invalid(self._count)]
+        with np.errstate(all="ignore"):
+            block = from_the_kick(pack_turns(records, self._turn_offset, self._roll))
+            lines = {plane: line for plane, line in enumerate(find_lines(block, bands)) if line}
+            tunes = {plane: line.tune for plane, line in lines.items()}
+            tune_errors = {plane: 0.0 for plane in lines if bands[plane].driven}
+            for plane in sorted(lines.keys() - tune_errors):
+                tune, error = refine_tune(block, plane, lines[plane], _other(tunes, plane))
+                if bands[plane].holds(tune):
+                    tunes[plane], tune_errors[plane] = tune, error
+            stops = {lines[plane].stop for plane in tune_errors}
+            stretches = {stop: Stretch(block, stop, tunes) for stop in stops}
+            for plane, error in tune_errors.items():
+                optics[plane] = self._measure(
+                    stretches[lines[plane].stop], plane, tunes[plane], error, linear
+                )
+        return optics[0], optics[1]
+
+    def from_lockin(
+        self,
+        plane: int,
+        phasors: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike,
+        q: ArrayLike,
+        masked: ArrayLike,
+        noise: ArrayLike,
+        linear: bool = False,
+        tune: float = np.nan,
+    ) -> PlaneOptics:
+        """One mode (0 for x, 1 for y) from gain-corrected Cᵢ and the closed orbit in each BPM's own frame.
+
+        `masked` is −1 for no button, and `noise` is that of either part of a phasor. A BPM with a turn offset
+        is invalid unless `tune` is known.
+        """
+        phasors = np.asarray(phasors, dtype=np.complex128)
+        masked = np.broadcast_to(masked, self._count).astype(np.int64)
+        x, y, q, noise = (
+            np.broadcast_to(value, self._count).astype(np.float64) for value in (x, y, q, noise)
+        )
+        with np.errstate(all="ignore"):
+            tune = float(np.mod(tune, 1))
+            lag = np.where(self._turn_offset == 0, 0, 2 * np.pi * tune * self._turn_offset)
+            phasors = phasors * np.exp(-1j * lag)[:, None]
+            response = self._response(x, y, q)
+            motion = solve_motion(response, phasors, noise, self._jitter, masked)
+            seen, scale = judge_lockin(motion, plane)
+            errors = motion.errors * scale[:, None]
+            if linear:
+                motion = linear_motion(response, phasors, noise, self._jitter, masked, plane)
+                errors = linear_motion(response, phasors, noise * scale, self._jitter, masked, plane).errors
+            phase_err = errors[:, plane] / np.abs(motion.amplitudes[:, plane])
+            return plane_optics(plane, tune, motion.amplitudes, phase_err, motion.chi2, seen, self._model)
+
+    def _measure(
+        self, stretch: Stretch, plane: int, tune: float, tune_error: float, linear: bool
+    ) -> PlaneOptics:
+        mode = stretch.mode(plane)
+        x, y, q = stretch.orbit
+        cos, sin = np.cos(self._roll), np.sin(self._roll)
+        response = self._response(cos * x + sin * y, cos * y - sin * x, q)
+
+        def fit_buttons(noise: Floats) -> Motion:
+            arguments = response, mode.buttons, noise * mode.button_gain, self._jitter, mode.masked
+            return linear_motion(*arguments, plane) if linear else solve_motion(*arguments)
+
+        amplitudes, error = mode.positions, mode.position_error
+        if linear or self._method == "buttons":
+            motion = fit_buttons(stretch.button_noise)
+            amplitudes, error = motion.amplitudes, motion.errors[:, plane]
+        phase_err = np.sqrt(
+            (error / np.abs(amplitudes[:, plane])) ** 2 + mode.envelope_error**2 + tune_error**2
+        )
+        chi2 = fit_buttons(self._sigma).chi2
+        return plane_optics(plane, tune, amplitudes, phase_err, chi2, mode.seen, self._model)
+
+    def _response(self, x: Floats, y: Floats, q: Floats) -> ButtonResponse:
+        parts = [button_response(bpm, x[at], y[at], q[at], self._roll[at]) for bpm, at in self._groups]
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(ButtonResponse))
+        return ButtonResponse(*(np.concatenate(column)[self._from_groups] for column in columns))
+
+    def _per_bpm(self, name: str, values: ArrayLike) -> Floats:
+        values = np.asarray(values, dtype=np.float64)
+        if values.shape not in ((), (self._count,)) or not np.isfinite(values).all():
+            raise InputError(f"{name} must be one finite number, or one for each of the {self._count} BPMs")
+        return np.broadcast_to(values, self._count).copy()
+
+    def _warm_up(self) -> None:
+        """Compile now: doing it at the first acquisition would hold the GIL for seconds."""
+        motion = np.cos(np.pi / 2 * np.arange(2 * MIN_TURNS))
+        record = TurnRecord(np.ones((len(motion), 4)), motion, motion, np.ones(len(motion)))
+        self.from_turns([record, *[None] * (self._count - 1)], driven_tunes=(0.25, 0.25))
+        self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))
+
+
+def _other(tunes: dict[int, float], plane: int) -> list[float]:
+    return [tunes[1 - plane]] if 1 - plane in tunes else []

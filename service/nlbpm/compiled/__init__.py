@@ -1,0 +1,1 @@
+"""Numba's set-up, and vectors for compiled code."""

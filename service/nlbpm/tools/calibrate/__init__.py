@@ -1,0 +1,1 @@
+"""`nlbpm calibrate`: button gains from the beam or from a network analyser."""

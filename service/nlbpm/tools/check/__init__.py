@@ -1,0 +1,1 @@
+"""`nlbpm check`: a ring file, and the wiring of its inputs."""

@@ -1,0 +1,1 @@
+"""`nlbpm fit`: recorded signals to positions."""

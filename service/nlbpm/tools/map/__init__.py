@@ -1,0 +1,1 @@
+"""`nlbpm map`: import, describe and draw a response map."""

@@ -1,0 +1,1 @@
+"""`nlbpm record`: raw signals and their positions, to a file."""

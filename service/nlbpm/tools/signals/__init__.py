@@ -1,0 +1,1 @@
+"""Files of recorded button signals, which `fit` and `calibrate` both read."""

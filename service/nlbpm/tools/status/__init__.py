@@ -1,0 +1,1 @@
+"""`nlbpm status`: a running IOC at a glance."""
