@@ -1,7 +1,7 @@
 """Fuzz both ends of our Channel Access code inside a whole IOC: `fuzz.py [SECONDS]`. It needs atheris.
 
 Bytes from a client or from an upstream server may close that connection, and must do nothing else. No packet is
-sent: the connections are stand-ins. A failing input is saved as `crash-*`; give that file to run it again.
+sent: the connections are mocks. A failing input is saved as `crash-*`; give that file to run it again.
 """
 
 import asyncio

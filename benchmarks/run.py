@@ -1,4 +1,4 @@
-"""Every row of docs/performance.md but the soak, each beside its peer. Run it on an idle machine."""
+"""Every row of docs/reference/performance.md but the soak, each beside its peer. Run it on an idle machine."""
 
 import os
 import platform

@@ -1,4 +1,4 @@
-# Two cells with PV names in the style of Diamond's Libera driver. The chamber and all numbers are stand-ins.
+# Two cells with PV names in the style of Diamond's Libera driver. The chamber and all numbers are made up.
 format: 1
 prefix: "SR-DI-NLBPM:"
 state_dir: state/libera

@@ -1,4 +1,4 @@
-# Two cells with PV names in the style of NSLS-II, scalars only. The chamber and all numbers are stand-ins.
+# Two cells with PV names in the style of NSLS-II, scalars only. The chamber and all numbers are made up.
 format: 1
 prefix: "SR:NLBPM:"
 state_dir: state/nsls2

@@ -1,4 +1,4 @@
-# Two sectors with PV names in the style of Sirius's BPM IOC. Places, rates, noise and tunes are stand-ins.
+# Two sectors with PV names in the style of Sirius's BPM IOC. Places, rates, noise and tunes are made up.
 format: 1
 prefix: "SI-NLBPM:"
 state_dir: state/sirius

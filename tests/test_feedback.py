@@ -1,4 +1,4 @@
-"""The program in docs/feedback.md, run as it stands against the simulator and the IOC."""
+"""The program in docs/how-to/feedback.md, run as it stands against the simulator and the IOC."""
 
 import re
 import sys
@@ -11,7 +11,7 @@ from support.live import write_ring
 from support.processes import wait_for
 from support.simulated import simulate
 
-PAGE = Path(__file__).parents[1] / "docs" / "feedback.md"
+PAGE = Path(__file__).parents[1] / "docs/how-to/feedback.md"
 NAMES = [f"B{number}" for number in range(20)]
 
 

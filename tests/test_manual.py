@@ -5,12 +5,15 @@ from pathlib import Path
 
 import pytest
 
-from nlbpm.config import ring_file
+from nlbpm.config.keys.inputs import Inputs
+from nlbpm.config.keys.limits import Limits
+from nlbpm.config.keys.optics import OpticsEntry
+from nlbpm.config.keys.ring import BpmEntry, RingFile
 from nlbpm.config.ring import load_ring
 from nlbpm.config.state import State
 
 ROOT = Path(__file__).parent.parent
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 
 
 def blocks(page, language):
@@ -32,20 +35,16 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == []
+    assert [
+        page.name for page in ROOT.glob("docs/**/*.md") if f"({page.relative_to(ROOT)})" not in readme
+    ] == []
 
 
 def test_the_ring_files_page_names_every_key_and_its_example_loads(tmp_path):
-    page = (ROOT / "docs/ring-file.md").read_text()
-    models = (
-        ring_file.RingFile,
-        ring_file.Inputs,
-        ring_file.Limits,
-        ring_file.OpticsEntry,
-        ring_file.BpmEntry,
-    )
+    page = "".join((ROOT / f"docs/reference/{name}.md").read_text() for name in ("ring-file", "optics"))
+    models = (RingFile, Inputs, Limits, OpticsEntry, BpmEntry)
     assert [key for model in models for key in model.model_fields if f"`{key}`" not in page] == []
-    ring, lockin = blocks("docs/ring-file.md", "yaml")
+    ring, lockin = blocks("docs/reference/ring-file.md", "yaml")
     (tmp_path / "ring.yaml").write_text(ring.replace("limits:", f"{lockin}limits:"))
     loaded = load_ring(tmp_path / "ring.yaml")
     assert (loaded.names, loaded.phase_source) == (["01W", "02W", "03W"], "lockin")
@@ -58,4 +57,6 @@ def test_the_readmes_example_prints_what_it_says(capsys):
 
 
 def test_the_example_of_a_state_file_loads():
-    assert State.model_validate_json(blocks("docs/faults.md", "json")[0]).bpms["01W"].masked == "-x+y"
+    assert (
+        State.model_validate_json(blocks("docs/reference/faults.md", "json")[0]).bpms["01W"].masked == "-x+y"
+    )

@@ -2,4 +2,4 @@
 
 
 class InputError(ValueError):
-    """Something that the user supplied is wrong. The message names the cause and, where it can, the mend."""
+    """Something that the user supplied is wrong. The message names the cause and, where it can, the remedy."""

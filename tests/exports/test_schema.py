@@ -7,7 +7,7 @@ import jsonschema
 import pytest
 import yaml
 
-from nlbpm.config.ring_file import RingFile
+from nlbpm.config.keys.ring import RingFile
 from nlbpm.errors import InputError
 from nlbpm.exports.schema import ring_schema, ring_schema_text
 from nlbpm.files.yaml_file import read_yaml

@@ -15,7 +15,7 @@ from nlbpm.config.ring import load_ring
 from nlbpm.ioc.served import served_pvs
 from support.live import write_ring
 
-PAGE = Path(__file__).parents[2] / "docs" / "pvs.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/pvs.md"
 NAMES = ["{BPM:1}", "<a>;+", "010"]
 
 
@@ -95,7 +95,7 @@ def test_a_mistake_is_named_and_costs_no_file(ring, words, complaint, monkeypatc
 
 
 def test_the_manuals_page_is_up_to_date(export):
-    assert PAGE.read_text("utf-8") == export("pv-page"), "run: nlbpm export pv-page -o docs/pvs.md"
+    assert PAGE.read_text("utf-8") == export("pv-page"), "run: nlbpm export pv-page -o docs/reference/pvs.md"
 
 
 def test_pvs_answer_the_fields_that_the_manual_lists(ring):

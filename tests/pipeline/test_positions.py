@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import nlbpm
-from nlbpm.config.ring_file import Limits, OpticsEntry
+from nlbpm.config.keys.limits import Limits
+from nlbpm.config.keys.optics import OpticsEntry
 from nlbpm.pipeline.phases import shaker_tune
 from nlbpm.pipeline.positions import Column, locate
 from nlbpm.pipeline.status import Status

@@ -10,10 +10,10 @@ from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
     from nlbpm.arrays import Floats
-    from nlbpm.tools.bpms import Pickups
+    from nlbpm.tools.bpms import BpmSet
     from nlbpm.tools.calibrate.gains import Outcome
 
-    _Beam = tuple[Pickups, dict[str, Floats]]  # the BPMs with the noise of these signals, and the signals
+    _Beam = tuple[BpmSet, dict[str, Floats]]  # the BPMs with the noise of these signals, and the signals
 
 NOTHING_CALIBRATED = 1
 _USUAL_COUNT = {"signals": 300, "turns": 4}
@@ -94,27 +94,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from nlbpm.files.atomic import atomic_write
-    from nlbpm.tools.bpms import load_pickups
+    from nlbpm.tools.bpms import load_bpms
     from nlbpm.tools.calibrate.gains import save_gains
     from nlbpm.tools.calibrate.report import as_csv, summary
 
-    pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
+    bpms = load_bpms(args.geometry, args.order, args.noise, args.pedestals)
     if args.bpm is not None:
-        pickups[args.bpm]  # An unknown name is refused before anything is measured.
-    output: Path | None = args.output or pickups.gains_path
+        bpms[args.bpm]  # An unknown name is refused before anything is measured.
+    output: Path | None = args.output or bpms.gains_path
     if args.report:
-        others = [Path(args.geometry), output, pickups.gains_path, args.signals, *getattr(args, "files", [])]
+        others = [Path(args.geometry), output, bpms.gains_path, args.signals, *getattr(args, "files", [])]
         if args.report.resolve() in [path.resolve() for path in others if path]:
             raise InputError(f"the report would replace {args.report}; give it a file of its own")
-    in_force = [
-        path for path in (pickups.gains_path, output) if path and path.exists() and path.stat().st_size
-    ]
+    in_force = [path for path in (bpms.gains_path, output) if path and path.exists() and path.stat().st_size]
     if in_force:
-        pickups = pickups.reading_gains(in_force[0])
+        bpms = bpms.reading_gains(in_force[0])
     if output and not args.dry_run and not output.parent.is_dir():
         raise InputError(f"{output}: there is no folder {output.parent}")
 
-    outcomes = _from_beam(args, pickups) if args.method == "beam" else _from_coupling(args, pickups)
+    outcomes = _from_beam(args, bpms) if args.method == "beam" else _from_coupling(args, bpms)
     print(summary(outcomes))
     if args.report:
         with atomic_write(args.report) as file:
@@ -127,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
         print("No gains were written" + ("." if args.dry_run else "; name a file with --output."))
         return 0
     save_gains(output, outcomes)
-    reload = " Write 1 to the IOC's RELOAD to put them in force." if output == pickups.gains_path else ""
+    reload = " Write 1 to the IOC's RELOAD to put them in force." if output == bpms.gains_path else ""
     print(f"Wrote the gains of {count} of {len(outcomes)} BPMs to {output}.{reload}")
     return 0
 
@@ -138,54 +136,52 @@ def _warn(message: str) -> None:
     tqdm.write(f"nlbpm calibrate: {message}", file=sys.stderr)
 
 
-def _file_signals(args: argparse.Namespace, pickups: "Pickups", bpm: str | None) -> "_Beam":
+def _file_signals(args: argparse.Namespace, bpms: "BpmSet", bpm: str | None) -> "_Beam":
     from nlbpm.tools.calibrate.beam_sources import recorded_signals
     from nlbpm.tools.record.file import is_record_file
     from nlbpm.tools.signals.by_bpm import read_signals
 
     if not is_record_file(args.signals):
         options = {"bpm": bpm, "columns": args.columns, "decimal": args.decimal}
-        return pickups, read_signals(args.signals, pickups, _warn, **options)
-    if pickups.source is None:
+        return bpms, read_signals(args.signals, bpms, _warn, **options)
+    if bpms.source is None:
         raise InputError(f"{args.signals} is a record file; give its ring file in place of {args.geometry}")
-    return _chosen(args, pickups, *recorded_signals(pickups.source, args.signals, _warn))
+    return _chosen(args, bpms, *recorded_signals(bpms.source, args.signals, _warn))
 
 
-def _live_signals(args: argparse.Namespace, pickups: "Pickups") -> "_Beam":
+def _live_signals(args: argparse.Namespace, bpms: "BpmSet") -> "_Beam":
     from tqdm import tqdm
 
     from nlbpm.tools.calibrate.beam_sources import live_signals
     from nlbpm.tools.record.capture import Request
 
-    if (ring := pickups.source) is None:
+    if (ring := bpms.source) is None:
         raise InputError(f"--live needs a ring file, which names the PVs, in place of {args.geometry}")
     inputs: Literal["signals", "turns"] = args.inputs or ("turns" if ring.turns_timing else "signals")
     count = args.count or (None if args.seconds else _USUAL_COUNT[inputs])
     with tqdm(total=count, disable=not sys.stderr.isatty(), leave=False) as bar:
         signals = live_signals(ring, Request(inputs, count, args.seconds), _warn, bar.update)
-    return _chosen(args, pickups, signals, inputs)
+    return _chosen(args, bpms, signals, inputs)
 
 
-def _chosen(
-    args: argparse.Namespace, pickups: "Pickups", signals: "dict[str, Floats]", inputs: str
-) -> "_Beam":
-    pickups = pickups.for_turns() if inputs == "turns" and not args.noise else pickups
-    return pickups, signals if args.bpm is None else {args.bpm: signals[args.bpm]}
+def _chosen(args: argparse.Namespace, bpms: "BpmSet", signals: "dict[str, Floats]", inputs: str) -> "_Beam":
+    bpms = bpms.for_turns() if inputs == "turns" and not args.noise else bpms
+    return bpms, signals if args.bpm is None else {args.bpm: signals[args.bpm]}
 
 
-def _from_beam(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
+def _from_beam(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
     from nlbpm.tools.calibrate.gains import calibrate_from_beam
 
     if args.live == (args.signals is not None):
         raise InputError("give either a file of SIGNALS or --live")
     if not args.live and (args.inputs or args.count or args.seconds):
         raise InputError("--inputs, --count and --seconds go with --live")
-    pickups, signals = _live_signals(args, pickups) if args.live else _file_signals(args, pickups, args.bpm)
+    bpms, signals = _live_signals(args, bpms) if args.live else _file_signals(args, bpms, args.bpm)
     source = "the live ring" if args.live else args.signals.name
-    return calibrate_from_beam(pickups, signals, source, args.max_error / 100)
+    return calibrate_from_beam(bpms, signals, source, args.max_error / 100)
 
 
-def _from_coupling(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcome]":
+def _from_coupling(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
     from nlbpm.tools.calibrate.coupling_table import read_coupling_table
     from nlbpm.tools.calibrate.gains import calibrate_from_coupling
     from nlbpm.tools.calibrate.touchstone import is_touchstone, parse_frequency, read_touchstone
@@ -196,17 +192,17 @@ def _from_coupling(args: argparse.Namespace, pickups: "Pickups") -> "list[Outcom
             if args.frequency is None:
                 raise InputError(f"{path}: give the --frequency at which the electronics work, as in 500MHz")
             frequency = parse_frequency(args.frequency)
-            found = {pickups.sole_name(args.bpm, path): read_touchstone(path, frequency)}
+            found = {bpms.sole_name(args.bpm, path): read_touchstone(path, frequency)}
             source = f"{path.name} at {frequency / 1e6:g} MHz"
         elif args.unit is None:
             raise InputError(f"{path}: say what the table holds, with --unit linear or --unit dB")
         else:
-            found = read_coupling_table(path, pickups, args.unit == "db", args.bpm, args.decimal)
+            found = read_coupling_table(path, bpms, args.unit == "db", args.bpm, args.decimal)
             source = path.name
         for name, matrix in found.items():
             if name in couplings:
                 raise InputError(f"{path}: {name} already has couplings, from {couplings[name][1]}")
             couplings[name] = matrix, source
     sole = next(iter(couplings)) if len(couplings) == 1 else None
-    pickups, signals = _file_signals(args, pickups, sole) if args.signals else (pickups, {})
-    return calibrate_from_coupling(pickups, couplings, signals, args.max_disagreement / 100)
+    bpms, signals = _file_signals(args, bpms, sole) if args.signals else (bpms, {})
+    return calibrate_from_coupling(bpms, couplings, signals, args.max_disagreement / 100)

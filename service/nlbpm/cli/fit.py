@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
 
     from nlbpm.files.atomic import atomic_write
     from nlbpm.files.table import open_table
-    from nlbpm.tools.bpms import load_pickups
+    from nlbpm.tools.bpms import load_bpms
     from nlbpm.tools.fit.table import TableFit
     from nlbpm.tools.record.file import is_record_file
 
@@ -43,13 +43,13 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(
             f"{path} is a record file, which holds its fitted positions already; numpy.load reads it"
         )
-    pickups = load_pickups(args.geometry, args.order, args.noise, args.pedestals)
-    if gains := args.gains or pickups.gains_path:
-        pickups = pickups.reading_gains(gains)
+    bpms = load_bpms(args.geometry, args.order, args.noise, args.pedestals)
+    if gains := args.gains or bpms.gains_path:
+        bpms = bpms.reading_gains(gains)
 
     with ExitStack() as stack:
         table = stack.enter_context(open_table(path, decimal=args.decimal))
-        fit = TableFit(table, pickups, args.bpm, args.columns, args.mode == "linear")
+        fit = TableFit(table, bpms, args.bpm, args.columns, args.mode == "linear")
         file = stack.enter_context(atomic_write(args.output)) if args.output else None
         # Rows that scroll past on the same terminal would tear the bar.
         hidden = not sys.stderr.isatty() or (file is None and sys.stdout.isatty())

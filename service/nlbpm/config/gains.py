@@ -26,8 +26,8 @@ format: 1
 
 def _four(value: Any) -> Any:
     if isinstance(value, list) and len(value) != 4:
-        mend = "; write decimal points, not commas" if len(value) > 5 else ""
-        raise ValueError(f"needs 4 values, one for each button, and has {len(value)}{mend}")
+        remedy = "; write decimal points, not commas" if len(value) > 5 else ""
+        raise ValueError(f"needs 4 values, one for each button, and has {len(value)}{remedy}")
     return value
 
 

@@ -14,17 +14,12 @@ from nlbpm.beam.optics.values import ModelOptics
 from nlbpm.config.button_order import ButtonOrder
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import build_map
+from nlbpm.config.keys.inputs import Lockin, LockinPlane, Wiring
+from nlbpm.config.keys.limits import Limits
+from nlbpm.config.keys.names import NAME_MACRO
+from nlbpm.config.keys.optics import OpticsEntry
+from nlbpm.config.keys.ring import BpmEntry, RingFile
 from nlbpm.config.model_optics import read_model_optics
-from nlbpm.config.ring_file import (
-    NAME_MACRO,
-    BpmEntry,
-    Limits,
-    Lockin,
-    LockinPlane,
-    OpticsEntry,
-    RingFile,
-    Wiring,
-)
 from nlbpm.config.timing import Timing
 from nlbpm.errors import InputError
 from nlbpm.files.hints import suggest
@@ -244,8 +239,8 @@ def _check_inputs(document: YamlDocument, bpms: tuple[Bpm, ...]) -> None:
                     if users[record] == bpm.name
                     else f"by {users[record]} and {bpm.name}"
                 )
-                mend = f"every button needs a PV of its own: is {NAME_MACRO} missing, or a name repeated?"
-                raise document.error(("bpms", index), f"the PV {name} is used {both}; {mend}")
+                remedy = f"every button needs a PV of its own: is {NAME_MACRO} missing, or a name repeated?"
+                raise document.error(("bpms", index), f"the PV {name} is used {both}; {remedy}")
             users[record] = bpm.name
 
 

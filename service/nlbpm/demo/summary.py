@@ -8,7 +8,7 @@ import numpy as np
 from nlbpm.arrays import Floats
 from nlbpm.ca.decoding import ArrayUpdate
 from nlbpm.ca.protocol import host_stamp
-from nlbpm.ioc.table import MODES
+from nlbpm.ioc.table.controls import MODES
 
 _POSITIONS, _PHASES = "ORBIT:XY", ("OPTICS:PHASE_X", "OPTICS:PHASE_Y")
 _COMPARED = (_POSITIONS, *_PHASES)

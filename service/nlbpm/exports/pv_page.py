@@ -1,4 +1,4 @@
-"""docs/pvs.md: the table of PVs, and what it takes to read it."""
+"""docs/reference/pvs.md: the table of PVs, and what it takes to read it."""
 
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
@@ -6,10 +6,11 @@ from itertools import groupby
 
 from nlbpm.ca.channels import record_type
 from nlbpm.ca.protocol import Alarm, Kind, Severity
-from nlbpm.config.ring_file import MOST_TURNS
+from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.exports.archiver import sampling_method
 from nlbpm.ioc.outputs import ALARM_STATUS, SEVERITY, STATUS_SEVERITY
-from nlbpm.ioc.table import MESSAGE_LENGTH, OUTLINE_POINTS, ROWS, Row
+from nlbpm.ioc.table import ROWS
+from nlbpm.ioc.table.row import MESSAGE_LENGTH, OUTLINE_POINTS, Row
 from nlbpm.pipeline.status import ClockFault, InputFault, RecordFault, Status
 
 _LENGTHS = {
@@ -63,7 +64,7 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
 }
 
 _OPENING = """\
-<!-- Generated from service/nlbpm/ioc/table.py by: nlbpm export pv-page -o docs/pvs.md -->
+<!-- Generated from service/nlbpm/ioc/table/ by: nlbpm export pv-page -o docs/reference/pvs.md -->
 # Process variables
 
 Every name follows the ring file's `prefix`, and `NAME` stands for a BPM's name: `RING:12W:X`.
@@ -75,11 +76,11 @@ Every name follows the ring file's `prefix`, and `NAME` stands for a BPM's name:
 - Measurements carry the upstream timestamp, and are posted with every cycle, even if the value repeats.
 - An unusable value is NaN, unless the ring file's `invalid_value` is `zero` or `hold`. The copies
   [for plots](#for-plots) always have NaN. Feedback must read `ORBIT:VALID`: see
-  [feedback.md](feedback.md).
+  [feedback.md](../how-to/feedback.md).
 - *Needs* is what the ring must have for the PV to exist: `turns` inputs; `optics` with `turns` or `lockin`
-  inputs; or a `model` as well. *Exports* is how the [archiver's list](displays.md#archiver) samples it, and
-  whether it is in the [alarm tree](displays.md#alarms).
-- All are served over Channel Access. [deployment.md](deployment.md#pvaccess) has the two PVAccess tables.
+  inputs; or a `model` as well. *Exports* is how the [archiver's list](../how-to/displays.md#archiver) samples it, and
+  whether it is in the [alarm tree](../how-to/displays.md#alarms).
+- All are served over Channel Access. [deployment.md](../how-to/deployment.md#pvaccess) has the two PVAccess tables.
 """
 _NOTES = {
     "Controls": "These, `NAME:ENABLE` and `NAME:MASK` are all that can be written. Settings and the reference "
@@ -107,7 +108,7 @@ Alarms follow from a BPM's [status](#status) and not from limits on the value.
 | `CLOCK_FAULT`, `INPUTS_MISSING` | not 0 | | |
 | `LATENCY`, `LATENCY_MAX` | | | no frames come |
 
-`ORBIT:VALID` and `ORBIT:STATUS` never alarm: they are right about a bad BPM. [faults.md](faults.md) has the mends.
+`ORBIT:VALID` and `ORBIT:STATUS` never alarm: they are right about a bad BPM. [faults.md](faults.md) has the remedies.
 """
 _FIELDS = """\
 ## Fields

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from nlbpm.config.ring_file import RingFile
+from nlbpm.config.keys.ring import RingFile
 
 _SERVED_NAME = r"^[A-Za-z0-9_+:\[\]<>;{}/-]*$"
 _EXPONENT_FORM = r"[0-9.]+[eE][-+]?[0-9]+$"

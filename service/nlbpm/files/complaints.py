@@ -110,8 +110,8 @@ def _describe(fault: _Fault) -> tuple[Location, str]:
     given, context = details["input"], details.get("ctx", {})
     match details["type"]:
         case "unknown_key":
-            mend = "put a space after the colon" if ":" in context["key"] else context["hint"]
-            return (*place, context["key"]), f"unknown key; {mend}"
+            remedy = "put a space after the colon" if ":" in context["key"] else context["hint"]
+            return (*place, context["key"]), f"unknown key; {remedy}"
         case "extra_forbidden":
             return place, "unknown key"
         case "missing" if isinstance(details["loc"][-1], int):
@@ -141,15 +141,15 @@ def _unknown_value(given: str, expected: str) -> str:
 
 
 def _mismatch(wanted: str, given: Any) -> str:
-    mend = ""
+    remedy = ""
     if given is None and wanted == "text":
-        mend = "; put quotes round null or ~ to use it as text"
+        remedy = "; put quotes round null or ~ to use it as text"
     elif isinstance(given, str) and "number" in wanted:
         if re.fullmatch(r"[-+]?\d+,\d+", given):
-            mend = "; write a decimal point"
+            remedy = "; write a decimal point"
         elif re.fullmatch(r"[-+]?[\d.]+ ?[^\W\d]+", given):
-            mend = "; leave out the unit"
-    return f"should be {wanted}, not {_shown(given)}{mend}"
+            remedy = "; leave out the unit"
+    return f"should be {wanted}, not {_shown(given)}{remedy}"
 
 
 def _shown(given: Any) -> str:

@@ -21,7 +21,7 @@ _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NOTHING = ("", "~", "null")
 _TABBED_INDENT = re.compile(r"^[ -]*\t[ \t-]*", re.MULTILINE)
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
-_MENDS = {
+_REMEDIES = {
     "mapping values are not allowed": "check the indentation, and put quotes round a value with a colon",
     "expected ':'": "a key needs a colon and a space after it",
     "expected key": "check the indentation, and the quotes",
@@ -119,8 +119,8 @@ def _syntax_mistake(error: yaml.MarkedYAMLError) -> _MistakeError:
     # An open bracket or quote, or a missing colon, is noticed only on a later line.
     if error.context_mark and "block" not in (error.context or ""):
         line = error.context_mark.line + 1
-    mends = [mend for symptom, mend in _MENDS.items() if symptom in problem]
-    return _MistakeError(line, "; ".join([problem, *mends[:1]]))
+    remedies = [remedy for symptom, remedy in _REMEDIES.items() if symptom in problem]
+    return _MistakeError(line, "; ".join([problem, *remedies[:1]]))
 
 
 class _Builder:

@@ -8,7 +8,7 @@ from nlbpm.files.terminal import some
 
 
 def name_clashes(ring: Ring, served: Sequence[str]) -> list[str]:
-    """Each kind of clash, with its mend."""
+    """Each kind of clash, with its remedy."""
     counts, clashes = Counter(served), []
     if twice := [name for name, count in counts.items() if count > 1]:
         clashes.append(f"two PVs would share a name: {some(twice)}; rename a BPM")

@@ -14,7 +14,7 @@ from nlbpm.config.button_order import PAPER_LABELS
 from nlbpm.config.state import BpmState, State, StateFile, StateInUseError
 from nlbpm.errors import InputError
 from nlbpm.ioc.outputs import INVALID, MAJOR, NO_ALARM, Outputs
-from nlbpm.ioc.table import MODES
+from nlbpm.ioc.table.controls import MODES
 from nlbpm.ioc.worker import Worker
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import Samples
@@ -102,7 +102,7 @@ class Controls:
         self._outputs.post("MODE", not self.conditions.linear)
         self._outputs.post("AVERAGE", self.conditions.average)
         switches = np.column_stack([self.conditions.enabled, self.conditions.masked + 1])
-        self._outputs.post_calm(self._switches, switches, host_stamp())
+        self._outputs.post_without_alarm(self._switches, switches, host_stamp())
 
     def _post_reference(self) -> None:
         reference = self.conditions.reference

@@ -12,8 +12,8 @@ from nlbpm.ca.client import Client, Link
 from nlbpm.ca.decoding import UPDATE, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.sinks import ArraySink, ScalarSink, Sink
+from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
-from nlbpm.config.ring_file import MOST_TURNS
 from nlbpm.config.timing import Timing
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame, make_assembler

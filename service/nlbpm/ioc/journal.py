@@ -19,7 +19,7 @@ class ClockJournal:
 
     def note(self, fault: ClockFault) -> None:
         if fault and fault != self._logged:
-            log.warning("the upstream clocks are wrong (%s), so timestamps are stand-ins", fault.name)
+            log.warning("the upstream clocks are wrong (%s), so the IOC makes its own timestamps", fault.name)
         elif fault != self._logged:
             log.info("timestamps are the upstream ones again")
         self._logged = fault

@@ -9,7 +9,7 @@ import numpy as np
 from nlbpm.arrays import Bools, Ints
 from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.ioc.outputs import ALARM_STATUS, INVALID, NO_ALARM, SEVERITY, Outputs, vector_alarm
-from nlbpm.ioc.table import optics_specs
+from nlbpm.ioc.table.optics import optics_specs
 from nlbpm.pipeline.averaging import Filler
 from nlbpm.pipeline.status import LAST_USABLE, Status
 

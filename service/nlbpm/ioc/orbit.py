@@ -19,7 +19,7 @@ from nlbpm.ioc.outputs import (
     vector_alarm,
 )
 from nlbpm.ioc.plots import PlotPublisher
-from nlbpm.ioc.table import BUTTONS, POSITIONS, RING_POSITIONS
+from nlbpm.ioc.table.orbit import BUTTONS, POSITIONS, RING_POSITIONS
 from nlbpm.pipeline.averaging import Averager, Filler
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Assembler
@@ -97,7 +97,7 @@ class OrbitPublisher:
         if self._faults is None or (faults != self._faults).any():
             self._faults, stamp = faults, host_stamp()
             self._outputs.post("ORBIT:INPUT_FAULT", faults, stamp=stamp)
-            self._outputs.post_calm(self._fault_pvs, faults, stamp)
+            self._outputs.post_without_alarm(self._fault_pvs, faults, stamp)
         self._plots.refresh(self.published, now)
 
     def _post(self, bpms: Bools | slice) -> None:

@@ -71,7 +71,7 @@ class Outputs:
     ) -> None:
         self.store.post(pv_name(self.ring, suffix, bpm), value, *alarm, stamp)
 
-    def post_calm(self, pvs: Ints, values: Any, stamp: int) -> None:
+    def post_without_alarm(self, pvs: Ints, values: Any, stamp: int) -> None:
         """Post numeric scalars with no alarm."""
         calm = np.zeros(1, np.int64)
         self.store.post_numbers(pvs.reshape(1, -1), np.reshape(values, (1, -1)), calm, calm, stamp)

@@ -12,7 +12,8 @@ from nlbpm.arrays import Floats
 from nlbpm.ca.protocol import Severity
 from nlbpm.ioc.outputs import INVALID, NO_ALARM, AlarmPair, Outputs
 from nlbpm.ioc.served import pv_name
-from nlbpm.ioc.table import GAINS, PLOTTED, SPOTS
+from nlbpm.ioc.table.orbit import GAINS
+from nlbpm.ioc.table.plots import PLOTTED, SPOTS
 from nlbpm.pipeline.positions import Column, Samples
 
 _INTERVAL = 0.2
@@ -47,7 +48,7 @@ class PlotPublisher:
                 self._post_advances(plane)
         if self._has_news(self._gains[0]):
             gains = np.array([self._store.arrays[pv] for pv in self._gains])
-            self._outputs.post_calm(self._each_gain, gains, self._stamp(self._gains[0]))
+            self._outputs.post_without_alarm(self._each_gain, gains, self._stamp(self._gains[0]))
 
     def _index(self, suffix: str) -> int:
         return self._store.index[pv_name(self._outputs.ring, suffix)]

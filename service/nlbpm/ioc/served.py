@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 from nlbpm.ca.store import PvSpec
+from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
-from nlbpm.config.ring_file import MOST_TURNS
-from nlbpm.ioc.table import EACH_BPM, MESSAGE_LENGTH, OUTLINE_POINTS, ROWS, Row, Size
+from nlbpm.ioc.table import ROWS
+from nlbpm.ioc.table.row import EACH_BPM, MESSAGE_LENGTH, OUTLINE_POINTS, Row, Size
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from nlbpm.ca.client import Client, Link
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity
 from nlbpm.ca.sinks import ScalarSink
-from nlbpm.config.ring_file import OpticsEntry
+from nlbpm.config.keys.optics import OpticsEntry
 from nlbpm.pipeline.phases import shaker_tune
 
 

@@ -6,7 +6,7 @@ from nlbpm.arrays import Floats
 from nlbpm.ca.protocol import host_stamp
 from nlbpm.config.ring import Bpm
 from nlbpm.ioc.outputs import NO_ALARM, Outputs
-from nlbpm.ioc.table import OUTLINE_POINTS
+from nlbpm.ioc.table.row import OUTLINE_POINTS
 
 
 def post_statics(outputs: Outputs) -> None:

@@ -1,4 +1,4 @@
-"""Geometries of real machines, in the words of a geometry file. docs/maps.md says where each comes from."""
+"""Geometries of real machines, in the words of a geometry file. docs/reference/maps.md says where each comes from."""
 
 from typing import Any
 

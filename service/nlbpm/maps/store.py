@@ -1,4 +1,4 @@
-"""The map file: a NumPy .npz of plain arrays, which docs/maps.md describes.
+"""The map file: a NumPy .npz of plain arrays, which docs/reference/maps.md describes.
 
 It holds only the potentials and their description. The fit's tables are worked out from them, and cached.
 """

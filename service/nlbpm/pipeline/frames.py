@@ -1,4 +1,4 @@
-"""Updates of single PVs in, frames of the whole ring out. docs/faults.md gives the rules in words."""
+"""Updates of single PVs in, frames of the whole ring out. docs/reference/faults.md gives the rules in words."""
 
 import math
 from dataclasses import dataclass

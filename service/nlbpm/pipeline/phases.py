@@ -5,8 +5,8 @@ import numpy as np
 from nlbpm.arrays import Floats
 from nlbpm.beam.optics.solver import OpticsSolver
 from nlbpm.beam.optics.values import PlaneOptics
+from nlbpm.config.keys.optics import OpticsEntry
 from nlbpm.config.ring import Ring
-from nlbpm.config.ring_file import OpticsEntry
 from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import Samples

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from nlbpm.arrays import Bools, Bytes, Floats, Ints, Records
 from nlbpm.beam.position.fit import Fit, FitCode, RingFitter, fit_position
 from nlbpm.compiled.jit import kernel
+from nlbpm.config.keys.limits import Limits
 from nlbpm.config.ring import Bpm
-from nlbpm.config.ring_file import Limits
 from nlbpm.maps.response import ResponseMap
 from nlbpm.pipeline.status import LAST_USABLE, Status
 

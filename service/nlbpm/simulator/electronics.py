@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlbpm.arrays import Complexes, Floats, Ints
+from nlbpm.config.keys.limits import Limits
 from nlbpm.config.ring import Bpm
-from nlbpm.config.ring_file import Limits
 from nlbpm.maps.response import ResponseMap
 from nlbpm.simulator.beam import FULL_CURRENT, Beam
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from nlbpm.arrays import Floats
+from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
-from nlbpm.config.ring_file import MOST_TURNS
 from nlbpm.errors import InputError
 
 _USUAL_GAIN_ERROR = 0.001

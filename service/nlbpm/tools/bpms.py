@@ -10,8 +10,8 @@ from nlbpm.arrays import Floats
 from nlbpm.config.button_order import PAPER_LABELS, ButtonOrder, parse_button_order
 from nlbpm.config.gains import Gains, read_gains
 from nlbpm.config.geometry import load_map
+from nlbpm.config.keys.limits import Limits
 from nlbpm.config.ring import Ring, load_ring
-from nlbpm.config.ring_file import Limits
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted, suggest
 from nlbpm.files.table import Table
@@ -22,7 +22,7 @@ from nlbpm.pipeline.positions import Samples, locate
 
 
 @dataclass(frozen=True, eq=False)
-class Pickup:
+class BpmSetup:
     """One BPM. Pedestals and gains are in the paper's order."""
 
     map: ResponseMap
@@ -34,7 +34,7 @@ class Pickup:
     offset: tuple[float, float] = (0.0, 0.0)
     roll: float = 0.0
 
-    def with_gains(self, gains: Floats) -> "Pickup":
+    def with_gains(self, gains: Floats) -> "BpmSetup":
         return replace(self, gains=tuple(gains.tolist()))
 
     def locate(self, raw: ArrayLike, *, linear: bool = False) -> Samples:
@@ -53,24 +53,22 @@ class Pickup:
 
 
 @dataclass(frozen=True, eq=False)
-class Pickups:
+class BpmSet:
     """BPMs by name. A ring has its own names; a geometry answers to any."""
 
-    ring: Mapping[str, Pickup]  # empty for a geometry
-    shared: Pickup | None
+    ring: Mapping[str, BpmSetup]  # empty for a geometry
+    shared: BpmSetup | None
     gains_path: Path | None
     entries: Mapping[str, Gains]  # the gains in force, as their file has them
     source: Ring | None = None
 
-    def __getitem__(self, name: str) -> Pickup:
-        pickup = self.shared or self.ring.get(name)
-        if pickup is None:
+    def __getitem__(self, name: str) -> BpmSetup:
+        setup = self.shared or self.ring.get(name)
+        if setup is None:
             raise InputError(f"the ring has no BPM {quoted(name)}; {suggest(name, self.ring)}")
-        return (
-            pickup.with_gains(pickup.order.to_paper(self.entries[name])) if name in self.entries else pickup
-        )
+        return setup.with_gains(setup.order.to_paper(self.entries[name])) if name in self.entries else setup
 
-    def named_in(self, table: Table, line: int, name: str) -> Pickup:
+    def named_in(self, table: Table, line: int, name: str) -> BpmSetup:
         """The BPM that a line of a table names."""
         try:
             if not name:
@@ -81,15 +79,15 @@ class Pickups:
 
     def column_order(self, table: Table) -> ButtonOrder:
         """The order in which to take a table's columns for all BPMs alike."""
-        orders = [self.shared.order] if self.shared else [pickup.order for pickup in self.ring.values()]
+        orders = [self.shared.order] if self.shared else [setup.order for setup in self.ring.values()]
         if len(set(orders)) > 1 and table.find(PAPER_LABELS[0]) is not None:
             raise InputError(f"{table.path}: the ring's BPMs differ in order, so head the columns 1 to 4")
         return orders[0]
 
-    def reading_gains(self, path: Path) -> "Pickups":
+    def reading_gains(self, path: Path) -> "BpmSet":
         return replace(self, entries=read_gains(path, self.ring or None))
 
-    def for_turns(self) -> "Pickups":
+    def for_turns(self) -> "BpmSet":
         """With the noise of one turn, for signals that came in waveforms."""
         bpms = self.source.bpms if self.source else ()
         return replace(
@@ -104,26 +102,26 @@ class Pickups:
             return source.stem
         if len(self.ring) == 1:
             return next(iter(self.ring))
-        mend = "give --bpm NAME, name the file after the BPM, or give a table a column headed bpm"
-        raise InputError(f"{source}: this does not say which of the ring's BPMs it is about; {mend}")
+        remedy = "give --bpm NAME, name the file after the BPM, or give a table a column headed bpm"
+        raise InputError(f"{source}: this does not say which of the ring's BPMs it is about; {remedy}")
 
 
-def load_pickups(
+def load_bpms(
     source: str, order: str | None, noise: float | None = None, pedestals: Sequence[float] | None = None
-) -> Pickups:
+) -> BpmSet:
     """`source` is a ring file, or a geometry with its `order` and, in that order, its `pedestals`."""
     parsed = None if order is None else parse_button_order(order)
     if _is_ring(Path(source)):
         if pedestals is not None:
             raise InputError("the ring file gives the pedestals; leave out --pedestals")
-        return _ring_pickups(source, parsed, noise)
+        return _ring_bpms(source, parsed, noise)
     response = load_map(source)
     if parsed is None:
         raise InputError("a geometry needs --order: paper, ABCD, or a list such as '[-x+y,-x-y,+x-y,+x+y]'")
     # Without a noise figure the signals may be in any unit, so no sum is too small.
     limits = Limits.model_validate({"min_sum": 0} if noise is None else {})
     offsets = tuple(parsed.to_paper(pedestals or (0.0,) * 4).tolist())
-    return Pickups({}, Pickup(response, parsed, noise or 1.0, limits, offsets), None, {})
+    return BpmSet({}, BpmSetup(response, parsed, noise or 1.0, limits, offsets), None, {})
 
 
 def _is_ring(path: Path) -> bool:
@@ -133,13 +131,13 @@ def _is_ring(path: Path) -> bool:
     return isinstance(data, dict) and ("bpms" in data or "geometries" in data)
 
 
-def _ring_pickups(source: str, order: ButtonOrder | None, noise: float | None) -> Pickups:
+def _ring_bpms(source: str, order: ButtonOrder | None, noise: float | None) -> BpmSet:
     ring = load_ring(source)
-    pickups = {}
+    setups = {}
     for bpm in ring.bpms:
         if order not in (None, bpm.order):
             raise InputError(f"the ring file gives {bpm.name} the order {bpm.order}; leave out --order")
-        pickups[bpm.name] = Pickup(
+        setups[bpm.name] = BpmSetup(
             bpm.map,
             bpm.order,
             noise or bpm.noise,
@@ -148,4 +146,4 @@ def _ring_pickups(source: str, order: ButtonOrder | None, noise: float | None) -
             offset=bpm.offset,
             roll=bpm.roll,
         )
-    return Pickups(pickups, None, ring.gains_path, {}, ring)
+    return BpmSet(setups, None, ring.gains_path, {}, ring)

@@ -130,13 +130,13 @@ def _why_not_enough(bpm: ResponseMap, motion: tuple[float, float]) -> str:
 
 
 def _doubt(gains: Floats, settled: bool, kept: Bools) -> str | None:
-    mend = "check the button order, the cables and the geometry"
+    remedy = "check the button order, the cables and the geometry"
     if gains.max() > LARGEST_RATIO * gains.min():
-        return f"one gain would be {gains.max() / gains.min():.1f} times another; {mend}"
+        return f"one gain would be {gains.max() / gains.min():.1f} times another; {remedy}"
     if not settled:
-        return f"the fit did not settle; {mend}"
+        return f"the fit did not settle; {remedy}"
     if 1 - kept.mean() > _MOST_OUTLIERS:
-        return f"{1 - kept.mean():.0%} of the samples do not fit the gains that suit the rest; {mend}"
+        return f"{1 - kept.mean():.0%} of the samples do not fit the gains that suit the rest; {remedy}"
     return None
 
 

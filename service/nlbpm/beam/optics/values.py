@@ -1,4 +1,4 @@
-"""What goes into and comes out of the optics measurement. docs/physics.md defines every quantity."""
+"""What goes into and comes out of the optics measurement. docs/reference/optics.md defines every quantity."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Literal

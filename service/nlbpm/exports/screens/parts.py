@@ -23,7 +23,7 @@ from nlbpm.exports.screens.widgets import (
     row,
 )
 from nlbpm.ioc.served import served_pvs
-from nlbpm.ioc.table import EACH_BPM
+from nlbpm.ioc.table.row import EACH_BPM
 
 OVERVIEW, HEALTH = "overview", "health"
 LINE = 22

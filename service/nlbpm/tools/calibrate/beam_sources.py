@@ -10,8 +10,9 @@ import numpy as np
 from nlbpm.arrays import Floats
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.config.button_order import ButtonOrder
+from nlbpm.config.keys.names import NAME_MACRO
+from nlbpm.config.keys.ring import BpmEntry, RingFile
 from nlbpm.config.ring import Bpm, Ring
-from nlbpm.config.ring_file import NAME_MACRO, BpmEntry, RingFile
 from nlbpm.errors import InputError
 from nlbpm.files.terminal import some
 from nlbpm.files.yaml_file import YamlDocument
@@ -38,7 +39,7 @@ def live_signals(
 
 
 def recorded_signals(ring: Ring, path: Path, say: Callable[[str], None]) -> tuple[dict[str, Floats], str]:
-    """The signals, and which inputs they came from. The ring file may have been mended since they were recorded."""
+    """The signals, and which inputs they came from. The ring file may have been corrected since they were recorded."""
     recording = read_recording(path)
     signals, now = recording.signals(), {bpm.name: bpm for bpm in ring.bpms}
     if not now.keys() & signals.keys():

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from nlbpm.arrays import Floats
-from nlbpm.config.ring_file import MOST_BPMS
+from nlbpm.config.keys.ring import MOST_BPMS
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted
 from nlbpm.files.table import Row, Table, heading_key, open_table
-from nlbpm.tools.bpms import Pickups
+from nlbpm.tools.bpms import BpmSet
 from nlbpm.tools.signals.columns import name_column
 
 _PAIR = re.compile(r"[usũ]?([1-4a-d])[-,]?([1-4a-d])(db)?")
@@ -25,7 +25,7 @@ _Cell = tuple[Row, int, int, int]  # a row, a column of it, and the two buttons 
 
 
 def read_coupling_table(
-    path: Path, pickups: Pickups, in_db: bool, bpm: str | None = None, decimal: str | None = None
+    path: Path, bpms: BpmSet, in_db: bool, bpm: str | None = None, decimal: str | None = None
 ) -> dict[str, Floats]:
     """Each BPM's 4 × 4 voltage ratios in its own order, with NaN for what was not measured."""
     matrices: dict[str, Floats] = {}
@@ -33,11 +33,11 @@ def read_coupling_table(
     with open_table(path, decimal=decimal) as table:
         label = name_column(table)
         for row, column, i, j in _cells(table):
-            name = pickups.sole_name(bpm, path) if label is None else row.cells[label]
+            name = bpms.sole_name(bpm, path) if label is None else row.cells[label]
             if i == j or bpm not in (None, name):
                 continue
             if name not in matrices:
-                pickups.named_in(table, row.line, name)
+                bpms.named_in(table, row.line, name)
                 matrices[name] = np.full((4, 4), np.nan)
             if (name, i, j) in lines:
                 first = lines[name, i, j]
@@ -100,8 +100,8 @@ def _ratio(table: Table, row: Row, column: int, in_db: bool) -> float:
     if not math.isfinite(value):
         raise table.error(row.line, f"{text} is no coupling")
     if in_db and value > 0:
-        mend = "write a loss with its minus sign, or give --unit linear for voltage ratios"
-        raise table.error(row.line, f"{text} dB is more than a passive coupling can be; {mend}")
+        remedy = "write a loss with its minus sign, or give --unit linear for voltage ratios"
+        raise table.error(row.line, f"{text} dB is more than a passive coupling can be; {remedy}")
     if not in_db and value < 0:
         raise table.error(row.line, f"{text} is no voltage ratio; is it in dB? Then give --unit dB")
     return 10 ** (value / 20) if in_db else value

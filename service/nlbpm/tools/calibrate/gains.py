@@ -16,7 +16,7 @@ from nlbpm.config.gains import NewGains, update_gains
 from nlbpm.errors import InputError
 from nlbpm.pipeline.positions import Column
 from nlbpm.pipeline.status import Status
-from nlbpm.tools.bpms import Pickup, Pickups
+from nlbpm.tools.bpms import BpmSet, BpmSetup
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +45,16 @@ class Outcome:
 
 
 def calibrate_from_beam(
-    pickups: Pickups, signals: Mapping[str, Floats], source: str, max_error: float
+    bpms: BpmSet, signals: Mapping[str, Floats], source: str, max_error: float
 ) -> list[Outcome]:
     """`source` says where the signals came from, for the gains file."""
-    return [_from_beam(name, pickups[name], raw, source, max_error) for name, raw in signals.items()]
+    return [_from_beam(name, bpms[name], raw, source, max_error) for name, raw in signals.items()]
 
 
-def _from_beam(name: str, pickup: Pickup, raw: Floats, source: str, max_error: float) -> Outcome:
+def _from_beam(name: str, setup: BpmSetup, raw: Floats, source: str, max_error: float) -> Outcome:
     if not len(raw):
         return Outcome(name, refusal="no signals came from it")
-    status = pickup.locate(raw).status
+    status = setup.locate(raw).status
     unfit = np.isin(status, (Status.SATURATED, Status.NO_BEAM))
     if unfit.any() and (~unfit).sum() < MIN_SAMPLES:
         cause = Status(int(np.bincount(status[unfit]).argmax())).name
@@ -62,37 +62,37 @@ def _from_beam(name: str, pickup: Pickup, raw: Floats, source: str, max_error: f
             name, refusal=f"only {(~unfit).sum()} of {len(raw)} samples are usable; the rest are {cause}"
         )
     raw = raw[~unfit]
-    found = gains_from_beam(pickup.map, raw - np.array(pickup.pedestals), max_error=max_error)
+    found = gains_from_beam(setup.map, raw - np.array(setup.pedestals), max_error=max_error)
     if not found.valid and np.mean(status == Status.BAD_SIGNAL) > 0.5:
-        mend = "check for a dead or masked button, the button order and the geometry"
-        return Outcome(name, refusal=f"most samples are BAD_SIGNAL, and no gains mend them; {mend}")
+        remedy = "check for a dead or masked button, the button order and the geometry"
+        return Outcome(name, refusal=f"most samples are BAD_SIGNAL, and no gains correct them; {remedy}")
     if not found.valid:
         return Outcome(name, refusal=found.refusal)
     how = (
         f"beam: {found.used.sum()} samples from {source}, moving {found.motion[0]:.2f} x "
-        f"{found.motion[1]:.2f} mm rms; map {pickup.map.identity}"
+        f"{found.motion[1]:.2f} mm rms; map {setup.map.identity}"
     )
-    gains, errors = (pickup.order.from_paper(values).tolist() for values in (found.gains, found.errors))
-    return Outcome(name, NewGains(gains, how, errors), effect=_effect(pickup, found.gains, raw[found.used]))
+    gains, errors = (setup.order.from_paper(values).tolist() for values in (found.gains, found.errors))
+    return Outcome(name, NewGains(gains, how, errors), effect=_effect(setup, found.gains, raw[found.used]))
 
 
 def calibrate_from_coupling(
-    pickups: Pickups,
+    bpms: BpmSet,
     couplings: Mapping[str, tuple[Floats, str]],
     signals: Mapping[str, Floats],
     max_disagreement: float,
 ) -> list[Outcome]:
     """`couplings` has each BPM's matrix, in its own order, and its source. `signals` only show the effect."""
     return [
-        _from_coupling(name, pickups[name], matrix, source, signals.get(name), max_disagreement)
+        _from_coupling(name, bpms[name], matrix, source, signals.get(name), max_disagreement)
         for name, (matrix, source) in couplings.items()
     ]
 
 
 def _from_coupling(
-    name: str, pickup: Pickup, matrix: Floats, source: str, raw: Floats | None, max_disagreement: float
+    name: str, setup: BpmSetup, matrix: Floats, source: str, raw: Floats | None, max_disagreement: float
 ) -> Outcome:
-    if not pickup.map.mirror_symmetric:
+    if not setup.map.mirror_symmetric:
         return Outcome(
             name, refusal="its geometry lacks the mirror symmetry in both axes that the method needs"
         )
@@ -101,7 +101,7 @@ def _from_coupling(
         found = gains_from_coupling(matrix)
     except InputError as error:
         return Outcome(name, refusal=str(error))
-    gains = found.gains / found.gains[pickup.order.site_index[0]]
+    gains = found.gains / found.gains[setup.order.site_index[0]]
     worst = found.worst_disagreement
     if worst > max_disagreement:
         i, j = next(pair for pair in PAIRS if found.disagreement[pair] == worst)
@@ -116,19 +116,19 @@ def _from_coupling(
         )
         return Outcome(name, refusal=refusal, disagreement=worst)
     how = f"coupling: {source}" + ("" if np.isnan(worst) else f"; directions agree within {worst:.2%}")
-    effect = _effect(pickup, pickup.order.to_paper(gains), raw)
+    effect = _effect(setup, setup.order.to_paper(gains), raw)
     return Outcome(name, NewGains(gains.tolist(), how), effect=effect, disagreement=worst)
 
 
-def _effect(pickup: Pickup, gains: Floats, raw: Floats | None) -> Effect | None:
+def _effect(setup: BpmSetup, gains: Floats, raw: Floats | None) -> Effect | None:
     measured = raw is not None and len(raw) > 0
     if raw is None or not measured:
-        centred = pickup.map.signals(0.0, 0.0) * gains
-        strength = max(1e3 * pickup.noise, pickup.limits.min_sum or 0) * max(pickup.gains) / centred.mean()
-        raw = (strength * centred + np.array(pickup.pedestals))[None]
+        centred = setup.map.signals(0.0, 0.0) * gains
+        strength = max(1e3 * setup.noise, setup.limits.min_sum or 0) * max(setup.gains) / centred.mean()
+        raw = (strength * centred + np.array(setup.pedestals))[None]
     # On one scale, or a gain common to all four buttons would pass for a change in χ².
-    q_factor = float(np.mean(pickup.gains) / gains.mean())
-    before, after = pickup.locate(raw), pickup.with_gains(gains * q_factor).locate(raw)
+    q_factor = float(np.mean(setup.gains) / gains.mean())
+    before, after = setup.locate(raw), setup.with_gains(gains * q_factor).locate(raw)
     if not (both := before.usable & after.usable).any():
         return None
     old, new = before.table[:, both], after.table[:, both]

@@ -45,8 +45,8 @@ def read_touchstone(path: Path, frequency: float) -> Floats:
     sizes = np.abs(matrices).reshape(-1, 16)
     matrix = np.array([np.interp(frequency, frequencies, column) for column in sizes.T]).reshape(4, 4)
     if (largest := np.fmax.reduce(matrix[~np.eye(4, dtype=bool)])) > 1:
-        mend = "check that the line with # gives the numbers' form: DB, MA or RI"
-        raise InputError(f"{path}: {largest:.3g} is more than a passive coupling can be; {mend}")
+        remedy = "check that the line with # gives the numbers' form: DB, MA or RI"
+        raise InputError(f"{path}: {largest:.3g} is more than a passive coupling can be; {remedy}")
     return matrix
 
 
@@ -65,8 +65,8 @@ def _tidied(text: str, path: Path) -> str:
                 raise InputError(f"{path}, line {at + 1}: {quoted(rest[0])} is no Touchstone option")
             lines[at] = " ".join(["#", *fields, *(rest or ["r", "50"])])
         elif is_version_1 and re.search(r"[^-+.\deE\s]", re.sub(r"(?i)nan|inf", "", line)):
-            mend = "a comment starts with !, and only spaces part the numbers"
-            raise InputError(f"{path}, line {at + 1}: {quoted(line)} is no row of numbers; {mend}")
+            remedy = "a comment starts with !, and only spaces part the numbers"
+            raise InputError(f"{path}, line {at + 1}: {quoted(line)} is no row of numbers; {remedy}")
     return "\n".join(lines)
 
 

@@ -14,7 +14,7 @@ from nlbpm.ca.client import Client, Link
 from nlbpm.ca.decoding import UPDATE, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.sinks import ArraySink, ScalarSink
-from nlbpm.config.ring_file import MOST_TURNS
+from nlbpm.config.keys.inputs import MOST_TURNS
 
 HEARD = np.dtype([*UPDATE.descr, ("at", "f8")])  # `at` is monotonic; a waveform's `value` is its length
 _TIME_TO_CONNECT = 2.0

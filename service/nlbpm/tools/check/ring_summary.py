@@ -10,8 +10,8 @@ from nlbpm.beam.gains.from_beam import LARGEST_RATIO
 from nlbpm.config.button_order import PAPER_LABELS
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import GeometryEntry
+from nlbpm.config.keys.names import NAME_MACRO
 from nlbpm.config.ring import Ring
-from nlbpm.config.ring_file import NAME_MACRO
 from nlbpm.files.terminal import aligned, counted, duration, some
 from nlbpm.ioc.clashes import name_clashes
 from nlbpm.ioc.served import served_pvs

@@ -93,7 +93,7 @@ def judge_cadence(group: InputGroup, cadence: Cadence) -> tuple[str, list[Findin
 
     if obstacle := _obstacle(group, cadence):
         if timing.by_timestamp:
-            findings.append(Finding("problem", f"{obstacle}; mend their timing, or set sync: latest"))
+            findings.append(Finding("problem", f"{obstacle}; correct their timing, or set sync: latest"))
         return "latest", findings
     spread = cadence.spread or 0.0
     if not timing.by_timestamp:
@@ -102,9 +102,9 @@ def judge_cadence(group: InputGroup, cadence: Cadence) -> tuple[str, list[Findin
     elif spread > timing.tolerance:
         widest = _WIDEST_TOLERANCE * min(cadence.period, timing.period if not findings else math.inf)
         # Only the orbit's inputs have a tolerance of their own in the ring file.
-        mend = f"tolerance: {min(1.5 * spread, 0.99 * widest):.3g}" if group.gives_orbit else "sync: latest"
+        remedy = f"tolerance: {min(1.5 * spread, 0.99 * widest):.3g}" if group.gives_orbit else "sync: latest"
         text = f"timestamps spread over {duration(spread)}, more than the tolerance of {duration(timing.tolerance)}"
-        findings.append(Finding("problem", f"{text}; set {mend}"))
+        findings.append(Finding("problem", f"{text}; set {remedy}"))
     elif spread > _ONE_CLOCK:
         text = (
             "timestamps are close but not equal; if the electronics share no trigger, they will drift apart"

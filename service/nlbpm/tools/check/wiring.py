@@ -7,8 +7,8 @@ import numpy as np
 
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity
+from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
-from nlbpm.config.ring_file import MOST_TURNS
 from nlbpm.files.terminal import aligned, counted, duration, some
 from nlbpm.tools.check.beam import BLIND_SPOTS, check_beam
 from nlbpm.tools.check.findings import Finding

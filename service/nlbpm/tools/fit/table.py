@@ -14,7 +14,7 @@ from nlbpm.files.spreadsheet import text_cell
 from nlbpm.files.table import Chunk, Table
 from nlbpm.pipeline.positions import Column
 from nlbpm.pipeline.status import Status
-from nlbpm.tools.bpms import Pickup, Pickups
+from nlbpm.tools.bpms import BpmSet, BpmSetup
 from nlbpm.tools.signals.columns import button_columns, columns_by_name, name_column
 
 _HEADER = "x,y,q,chi2,status"
@@ -34,19 +34,19 @@ class TableFit:
     """Fits one BPM's rows, or, where the table names a BPM for each row and no `bpm` is chosen, everyone's."""
 
     def __init__(
-        self, table: Table, pickups: Pickups, bpm: str | None, columns: Sequence[str] | None, linear: bool
+        self, table: Table, bpms: BpmSet, bpm: str | None, columns: Sequence[str] | None, linear: bool
     ) -> None:
-        self._table, self._pickups, self._bpm, self._linear = table, pickups, bpm, linear
+        self._table, self._pickups, self._bpm, self._linear = table, bpms, bpm, linear
         self._chosen = bpm
         self._label = name_column(table)
-        self._block = table.first_heading if table.first_heading in pickups.ring else None
+        self._block = table.first_heading if table.first_heading in bpms.ring else None
         self._is_named = self._label is not None or self._block is not None
         self._writes_names = self._is_named and bpm is None
         if not self._is_named and bpm is None:
             bpm = self._bpm = self._sole_name()
-        if bpm is not None and pickups.shared and pickups.entries and bpm not in pickups.entries:
-            raise InputError(f"the gains file has no entry {quoted(bpm)}; {suggest(bpm, pickups.entries)}")
-        order = pickups.column_order(table) if bpm is None else pickups[bpm].order
+        if bpm is not None and bpms.shared and bpms.entries and bpm not in bpms.entries:
+            raise InputError(f"the gains file has no entry {quoted(bpm)}; {suggest(bpm, bpms.entries)}")
+        order = bpms.column_order(table) if bpm is None else bpms[bpm].order
         own = columns_by_name(table, [bpm]).get(bpm) if bpm and not columns else None
         self._columns = own or button_columns(table, order, columns)
 
@@ -92,11 +92,11 @@ class TableFit:
             self._is_named, self._block = True, self._table.first_heading
         for line, heading in () if self._is_named else chunk.headings.items():
             if heading == self._chosen or heading in self._pickups.ring:
-                mend = (
+                remedy = (
                     "give a ring file that has these BPMs, and head the first block with its BPM's name too"
                 )
                 raise self._table.error(
-                    line, f"the rows above {quoted(heading)} may be another BPM's; {mend}"
+                    line, f"the rows above {quoted(heading)} may be another BPM's; {remedy}"
                 )
         if not self._is_named and self._chosen and (first := self._table.first_heading) and chunk.headings:
             line, heading = min(chunk.headings.items())
@@ -123,8 +123,8 @@ class TableFit:
             groups.setdefault(names[row], []).append(row)
         for name, rows in groups.items():
             if self._bpm in (None, name):
-                pickup = self._pickups.named_in(self._table, int(chunk.lines[rows[0]]), name)
-                table[:, rows], status[rows] = self._locate(pickup, chunk.values[rows])
+                setup = self._pickups.named_in(self._table, int(chunk.lines[rows[0]]), name)
+                table[:, rows], status[rows] = self._locate(setup, chunk.values[rows])
         shown = ~np.isin(chunk.lines, list(self._block_lines(chunk)))
         if self._writes_names:
             cells = {name: text_cell(name) for name in set(names)}
@@ -139,8 +139,8 @@ class TableFit:
             names.append(self._block or "")
         return names
 
-    def _locate(self, pickup: Pickup, values: Floats) -> tuple[Floats, Ints]:
-        samples = pickup.locate(pickup.order.to_paper(values), linear=self._linear)
+    def _locate(self, setup: BpmSetup, values: Floats) -> tuple[Floats, Ints]:
+        samples = setup.locate(setup.order.to_paper(values), linear=self._linear)
         return samples.table[_MEASUREMENTS], samples.status
 
 

@@ -1,4 +1,4 @@
-"""The record file: a NumPy .npz of plain arrays, which docs/recording.md describes."""
+"""The record file: a NumPy .npz of plain arrays, which docs/how-to/recording.md describes."""
 
 import zipfile
 from dataclasses import dataclass, fields

@@ -19,7 +19,7 @@ from nlbpm.config.ring import Ring
 from nlbpm.config.state import State, StateFile
 from nlbpm.errors import InputError
 from nlbpm.ioc.served import pv_name
-from nlbpm.ioc.table import MODES
+from nlbpm.ioc.table.controls import MODES
 from nlbpm.pipeline.conditions import Conditions
 
 _EACH_BPM = ("ENABLE", "MASK", "GAINS")

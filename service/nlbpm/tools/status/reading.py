@@ -12,8 +12,8 @@ from nlbpm.ca.decoding import ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity, read_text
 from nlbpm.ca.sinks import ArraySink
-from nlbpm.config.ring_file import MOST_BPMS
-from nlbpm.ioc.table import MODES
+from nlbpm.config.keys.ring import MOST_BPMS
+from nlbpm.ioc.table.controls import MODES
 from nlbpm.pipeline.status import LAST_USABLE, ClockFault, InputFault, Status
 
 _NUMBERS = {
@@ -134,7 +134,9 @@ class StatusWatch:
             if self._latest[suffix].severity
         ]
         if clock := ClockFault(self._values("CLOCK_FAULT")[0]):
-            faults.append(f"the upstream clocks are wrong ({clock.name}), so timestamps are stand-ins")
+            faults.append(
+                f"the upstream clocks are wrong ({clock.name}), so the IOC makes its own timestamps"
+            )
         usable = sum(status <= LAST_USABLE for status in statuses)
         lost = any(status > LAST_USABLE and status != Status.DISABLED for status in statuses)
         return Report(

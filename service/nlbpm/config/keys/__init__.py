@@ -1,0 +1,1 @@
+"""The ring file, key by key. Its JSON Schema is generated from these models."""
