@@ -8,11 +8,11 @@ import pytest
 from nlbpm.ca.decoding import UPDATE
 from nlbpm.config.ring import load_ring
 from nlbpm.config.state import State
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import make_assembler
 from nlbpm.pipeline.phases import shaker_tune
 from nlbpm.pipeline.positions import Column, locate
-from nlbpm.pipeline.records import Acquisition, WaveformShelf, fill_unusable, fit_turns
+from nlbpm.pipeline.records import Shot, WaveformShelf, fill_unusable, fit_turns
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import RecordFault, Status
 from support.live import TURNS, write_ring
 from support.round_pipe import round_pipe_signals
@@ -31,8 +31,8 @@ def beam(turns):
 
 
 def fit_one(ring, waveforms, **changes):
-    conditions = replace(Conditions.from_state(ring, State(format=1), np.ones((1, 4))), **changes)
-    return fit_turns(ring, Acquisition([list(waveforms)], np.zeros(1, np.int64), 1, 0.0), conditions)
+    settings = replace(Settings.from_state(ring, State(format=1), np.ones((1, 4))), **changes)
+    return fit_turns(ring, Shot([list(waveforms)], np.zeros(1, np.int64), 1, 0.0), settings)
 
 
 @pytest.mark.parametrize("turns", [1, 1024, 2049, 5000])

@@ -11,7 +11,7 @@ import turn_by_turn
 from nlbpm.cli.main import main
 from nlbpm.config.ring import load_ring
 from nlbpm.errors import InputError
-from nlbpm.pipeline.records import Acquisition
+from nlbpm.pipeline.records import Shot
 from nlbpm.pipeline.status import RecordFault, Status
 from nlbpm.tools.record.capture import Captured
 from nlbpm.tools.record.file import is_record_file, read_recording
@@ -39,7 +39,7 @@ def recording(folder, bpms, *acquisitions):
     """Each acquisition is a list of each BPM's waveforms, or None where they did not come."""
     ring = load_ring(write_ring(folder, bpms, {"signals": None, "turns": TURNS}))
     captures = [
-        Acquisition(
+        Shot(
             [four or [None] * 4 for four in each],
             np.array([Status.OK if four else Status.STALE for four in each]),
             10**18 + number,

@@ -27,10 +27,10 @@ from nlbpm.ioc.pva import PvaTables
 from nlbpm.ioc.shakers import Shakers
 from nlbpm.ioc.statics import post_statics
 from nlbpm.ioc.turns import TurnsService
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.phases import make_solver
 from nlbpm.pipeline.positions import RingLocator, Samples
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import Status
 
 _LONGEST_JOB = 60.0
@@ -46,8 +46,8 @@ class Ioc:
         self.controls = Controls(self.outputs)
         self._closing = ExitStack()
         self._closing.callback(self.controls.close)
-        conditions = self.controls.conditions
-        self.orbit = OrbitPublisher(self.outputs, conditions)
+        settings = self.controls.settings
+        self.orbit = OrbitPublisher(self.outputs, settings)
         self.optics = [OpticsPublisher(self.outputs, plane) for plane in (0, 1)] if ring.optics else []
         self.server = Server(self.outputs.store, serving, Writes(self.controls.put, self._may_write))
         self._tables = PvaTables(self.outputs, self.orbit, self.optics) if ring.file.pva else None
@@ -61,7 +61,7 @@ class Ioc:
         self._turns: TurnsService | None = None
         self._lockins: list[LockinService] = []
         self._shakers: Shakers | None = None
-        self._wire_turns_and_optics(searching, conditions)
+        self._wire_turns_and_optics(searching, settings)
         self._feeds[0].on_tick = self._check
         self._journals: list[tuple[StatusJournal, Callable[[], Ints]]] = [
             (StatusJournal("position", ring.names, self._feeds[0]), lambda: self.orbit.published.status)
@@ -71,9 +71,9 @@ class Ioc:
         self.controls.on_change = self._configure
         self.controls.orbit = lambda: self.orbit.published
         post_statics(self.outputs)
-        self._configure(conditions)
+        self._configure(settings)
 
-    def _wire_turns_and_optics(self, searching: ClientSettings, conditions: Conditions) -> None:
+    def _wire_turns_and_optics(self, searching: ClientSettings, settings: Settings) -> None:
         ring, from_turns = self.ring, None
         if ring.optics:
             solver, self._shakers = make_solver(ring, ring.optics), Shakers(ring.optics, searching)
@@ -85,14 +85,14 @@ class Ioc:
                         ring,
                         plane,
                         searching,
-                        conditions,
+                        settings,
                         (solver, self._shakers, publisher),
                         self._closed_orbit,
                     )
                     for plane, publisher in enumerate(self.optics)
                 ]
         if ring.turns_timing:
-            self._turns = TurnsService(self.outputs, searching, conditions, from_turns)
+            self._turns = TurnsService(self.outputs, searching, settings, from_turns)
             self._closing.callback(self._turns.close)
             self._turns.feed.on_tick = self._turns.check
             self._feeds.append(self._turns.feed)
@@ -119,7 +119,7 @@ class Ioc:
                 len(self.ring.bpms),
                 self.ring.prefix,
                 self.server.port,
-                "linear" if self.controls.conditions.linear else "nonlinear",
+                "linear" if self.controls.settings.linear else "nonlinear",
             )
             on_ready()
             await asyncio.gather(self._keep_beating(on_alive), self.controls.keep_saving())
@@ -150,20 +150,20 @@ class Ioc:
         writers = self.ring.file.writers
         return writers is None or any(writer.matches(peer.address, peer.user) for writer in writers)
 
-    def _configure(self, conditions: Conditions) -> None:
-        self._locator.configure(conditions.gains, conditions.masked)
-        self.orbit.configure(conditions)
+    def _configure(self, settings: Settings) -> None:
+        self._locator.configure(settings.gains, settings.masked)
+        self.orbit.configure(settings)
         for lockin in self._lockins:
-            lockin.configure(conditions)
+            lockin.configure(settings)
         if self._turns is not None:
-            self._turns.configure(conditions)
+            self._turns.configure(settings)
         for feed in self._feeds:
-            feed.configure(conditions)
+            feed.configure(settings)
             # A BPM that was just disabled is INVALID before the put completes.
             feed.on_tick(time.monotonic())
 
     def _take_frame(self, frame: Frame) -> None:
-        self._latest = self._locator.locate(frame.raw, frame.status, self.controls.conditions.linear)
+        self._latest = self._locator.locate(frame.raw, frame.status, self.controls.settings.linear)
         self._latest_at = frame.opened_at
         self._publish(self._latest, frame.stamp, frame.opened_at)
 

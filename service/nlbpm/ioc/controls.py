@@ -1,4 +1,4 @@
-"""Operators' puts: each changes the conditions between two frames, and is on disk before it completes."""
+"""Operators' puts: each changes the settings between two frames, and is on disk before it completes."""
 
 import asyncio
 import logging
@@ -16,8 +16,8 @@ from nlbpm.errors import InputError
 from nlbpm.ioc.outputs import INVALID, MAJOR, NO_ALARM, Outputs
 from nlbpm.ioc.table.controls import MODES
 from nlbpm.ioc.worker import Worker
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import Samples
+from nlbpm.pipeline.settings import Settings
 
 _DISK_PATIENCE = 3.0
 _RETRY_INTERVAL = 5.0
@@ -40,8 +40,8 @@ class Controls:
         except InputError:
             self._file.close()
             raise
-        self.conditions = Conditions.from_state(self._ring, self._state, gains)
-        self.on_change: Callable[[Conditions], None] = lambda conditions: None
+        self.settings = Settings.from_state(self._ring, self._state, gains)
+        self.on_change: Callable[[Settings], None] = lambda settings: None
         self.orbit: Callable[[], Samples | None] = lambda: None
         self._saver, self._reader = Worker("state"), Worker("gains")
         self._switches = outputs.each_bpm(["ENABLE", "MASK"])
@@ -65,7 +65,7 @@ class Controls:
         if suffix == "ORBIT:REF:CAPTURE" and not value:
             return
         self._state = self._changed_state(suffix, int(value))
-        self._apply(Conditions.from_state(self._ring, self._state, self.conditions.gains))
+        self._apply(Settings.from_state(self._ring, self._state, self.settings.gains))
         if suffix == "ORBIT:REF:CAPTURE":
             self._post_reference()
         await self._save()
@@ -93,19 +93,19 @@ class Controls:
             change(suffix.removesuffix(":MASK"), masked=(None, *PAPER_LABELS)[value])
         return self._state.model_copy(update={"bpms": bpms})
 
-    def _apply(self, conditions: Conditions) -> None:
-        self.conditions = conditions
+    def _apply(self, settings: Settings) -> None:
+        self.settings = settings
         self._post_settings()
-        self.on_change(conditions)
+        self.on_change(settings)
 
     def _post_settings(self) -> None:
-        self._outputs.post("MODE", not self.conditions.linear)
-        self._outputs.post("AVERAGE", self.conditions.average)
-        switches = np.column_stack([self.conditions.enabled, self.conditions.masked + 1])
+        self._outputs.post("MODE", not self.settings.linear)
+        self._outputs.post("AVERAGE", self.settings.average)
+        switches = np.column_stack([self.settings.enabled, self.settings.masked + 1])
         self._outputs.post_without_alarm(self._switches, switches, host_stamp())
 
     def _post_reference(self) -> None:
-        reference = self.conditions.reference
+        reference = self.settings.reference
         for suffix, values in zip(("ORBIT:REF:X", "ORBIT:REF:Y"), reference, strict=True):
             self._outputs.post(suffix, values, NO_ALARM if np.isfinite(reference).any() else INVALID)
 
@@ -119,12 +119,12 @@ class Controls:
             log.error("the old gains stay in force: %s", reason)
             self._report_gains(f"Old gains kept: {reason}", failed=True)
             return
-        self._apply(replace(self.conditions, gains=gains))
+        self._apply(replace(self.settings, gains=gains))
         self._post_gains()
 
     def _post_gains(self) -> None:
         pvs = self._outputs.each_bpm(["GAINS"]).ravel()
-        self._outputs.store.post_arrays(pvs, list(self.conditions.gains), *NO_ALARM, host_stamp())
+        self._outputs.store.post_arrays(pvs, list(self.settings.gains), *NO_ALARM, host_stamp())
         path = self._ring.gains_path
         self._report_gains("No gains file: all gains are 1" if path is None else f"Read {path}", failed=False)
 

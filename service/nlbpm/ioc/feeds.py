@@ -15,9 +15,9 @@ from nlbpm.ca.sinks import ArraySink, ScalarSink, Sink
 from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
 from nlbpm.config.timing import Timing
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame, make_assembler
-from nlbpm.pipeline.records import Acquisition, WaveformShelf
+from nlbpm.pipeline.records import Shot, WaveformShelf
+from nlbpm.pipeline.settings import Settings
 
 _LONGEST_TICK = 0.05
 
@@ -26,10 +26,10 @@ class Feed:
     """Runs inside its `with` block. `on_tick(now)` is called often, and soon after any input connects or is lost."""
 
     def __init__(
-        self, names: Sequence[str], width: int, timing: Timing, sink: Sink, settings: ClientSettings
+        self, names: Sequence[str], width: int, timing: Timing, sink: Sink, searching: ClientSettings
     ) -> None:
         self.assembler = make_assembler(len(names) // width, width, timing)
-        self.client = Client(names, sink, settings, self._link_changed)
+        self.client = Client(names, sink, searching, self._link_changed)
         self.on_tick: Callable[[float], None] = lambda now: None
         self._width = width
         self._interval = min(timing.deadline, _LONGEST_TICK)
@@ -45,8 +45,8 @@ class Feed:
         self.client.__exit__()
         self._timer.cancel()
 
-    def configure(self, conditions: Conditions) -> None:
-        self.assembler.set_in_use(conditions.enabled, conditions.masked.astype(np.int64))
+    def configure(self, settings: Settings) -> None:
+        self.assembler.set_in_use(settings.enabled, settings.masked.astype(np.int64))
 
     @property
     def inputs_missing(self) -> int:
@@ -90,10 +90,10 @@ class ScalarFeed(Feed):
         names: Sequence[str],
         width: int,
         timing: Timing,
-        settings: ClientSettings,
+        searching: ClientSettings,
         on_frame: Callable[[Frame], None],
     ) -> None:
-        super().__init__(names, width, timing, ScalarSink(self._add), settings)
+        super().__init__(names, width, timing, ScalarSink(self._add), searching)
         self._on_frame = on_frame
 
     def _add(self, updates: Records, count: int) -> None:
@@ -105,22 +105,20 @@ class ScalarFeed(Feed):
             self._on_frame(frame)
 
 
-def signals_feed(ring: Ring, settings: ClientSettings, on_frame: Callable[[Frame], None]) -> ScalarFeed:
+def signals_feed(ring: Ring, searching: ClientSettings, on_frame: Callable[[Frame], None]) -> ScalarFeed:
     assert ring.signals_timing is not None
     names = [name for bpm in ring.bpms for name in bpm.signals or ()]
-    return ScalarFeed(names, 4, ring.signals_timing, settings, on_frame)
+    return ScalarFeed(names, 4, ring.signals_timing, searching, on_frame)
 
 
 class TurnsFeed(Feed):
     """On connections of its own, so that a long waveform never stands in front of a scalar."""
 
-    def __init__(
-        self, ring: Ring, settings: ClientSettings, on_acquisition: Callable[[Acquisition], None]
-    ) -> None:
+    def __init__(self, ring: Ring, searching: ClientSettings, on_shot: Callable[[Shot], None]) -> None:
         assert ring.turns_timing is not None
         names = [name for bpm in ring.bpms for name in bpm.turns or ("",) * 4]
-        super().__init__(names, 4, ring.turns_timing, ArraySink(self._add, MOST_TURNS), settings)
-        self._on_acquisition = on_acquisition
+        super().__init__(names, 4, ring.turns_timing, ArraySink(self._add, MOST_TURNS), searching)
+        self._on_shot = on_shot
         self._shelf = WaveformShelf(ring)
         self._update: Records = np.zeros(1, UPDATE)
 
@@ -131,6 +129,6 @@ class TurnsFeed(Feed):
 
     def _deliver(self, frames: list[Frame]) -> None:
         for frame in frames:
-            self._on_acquisition(self._shelf.take(frame))
+            self._on_shot(self._shelf.take(frame))
         if frames:
             self._shelf.tidy(self.assembler)

@@ -14,10 +14,10 @@ from nlbpm.config.ring import Ring
 from nlbpm.ioc.feeds import ScalarFeed
 from nlbpm.ioc.optics import OpticsPublisher
 from nlbpm.ioc.shakers import Shakers
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.phases import LockinReader
 from nlbpm.pipeline.positions import Samples
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.timeline import Stamper
 
@@ -29,22 +29,22 @@ class LockinService:
         self,
         ring: Ring,
         plane: int,
-        settings: ClientSettings,
-        conditions: Conditions,
+        searching: ClientSettings,
+        settings: Settings,
         optics: tuple[OpticsSolver, Shakers, OpticsPublisher],
         closed_orbit: Callable[[], Samples | None],
     ) -> None:
         assert ring.lockin_timing is not None
         solver, self._shakers, self._publisher = optics
         self._reader = LockinReader(ring, plane, solver)
-        self.feed = ScalarFeed(self._reader.names, 8, ring.lockin_timing, settings, self._take)
+        self.feed = ScalarFeed(self._reader.names, 8, ring.lockin_timing, searching, self._take)
         self.feed.on_tick = self.check
-        self._plane, self._conditions, self._closed_orbit = plane, conditions, closed_orbit
+        self._plane, self._settings, self._closed_orbit = plane, settings, closed_orbit
         self._stamper = Stamper(ring.lockin_timing)
         self._published_at = -math.inf
 
-    def configure(self, conditions: Conditions) -> None:
-        self._conditions = conditions
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
 
     def _take(self, frame: Frame) -> None:
         self._published_at = now = time.monotonic()
@@ -54,7 +54,7 @@ class LockinService:
             self._publisher.post(PlaneOptics.invalid(len(status)), status, stamp)
             return
         optics = self._reader.measure(
-            frame, orbit, self._conditions, self._shakers.tunes[self._plane] or math.nan
+            frame, orbit, self._settings, self._shakers.tunes[self._plane] or math.nan
         )
         self._publisher.post(optics, np.where(frame.status > LAST_USABLE, frame.status, orbit.status), stamp)
 

@@ -1,12 +1,10 @@
 """The optics PVs of one betatron mode."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Ints
+from nlbpm.arrays import Ints
 from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.ioc.outputs import ALARM_STATUS, INVALID, NO_ALARM, SEVERITY, Outputs, vector_alarm
 from nlbpm.ioc.table.optics import optics_specs
@@ -54,23 +52,4 @@ class OpticsPublisher:
     def withdraw(self, absent_status: Ints, stale: bool, stamp: int) -> None:
         status = np.where((absent_status >= Status.DISCONNECTED) | stale, absent_status, self.status)
         if (status != self.status).any():
-            self.post(_without(self.published, status > LAST_USABLE), status, stamp)
-
-
-def _without(optics: PlaneOptics, gone: Bools) -> PlaneOptics:
-    """The same measurement with some BPMs left out, so that advances span the gaps."""
-    valid = optics.valid & ~gone
-    columns: dict[str, Any] = {
-        field.name: np.where(valid, getattr(optics, field.name), np.nan)
-        for field in fields(optics)
-        if field.name not in ("tune", "valid")
-    }
-    kept = valid.nonzero()[0]
-    for before, after in zip([None, *kept], kept, strict=False):
-        if before is None:
-            columns["advance"][after] = columns["advance_error"][after] = np.nan
-        elif (span := optics.valid[before + 1 : after + 1]).sum() > 1:
-            columns["advance"][after] = optics.advance[before + 1 : after + 1][span].sum() % (2 * np.pi)
-            error = optics.advance_error[before + 1 : after + 1][span].sum()
-            columns["advance_error"][after] = np.angle(np.exp(1j * error))
-    return replace(optics, valid=valid, **columns)
+            self.post(self.published.without(status > LAST_USABLE), status, stamp)

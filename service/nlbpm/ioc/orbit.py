@@ -21,9 +21,9 @@ from nlbpm.ioc.outputs import (
 from nlbpm.ioc.plots import PlotPublisher
 from nlbpm.ioc.table.orbit import BUTTONS, POSITIONS, RING_POSITIONS
 from nlbpm.pipeline.averaging import Averager, Filler
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Assembler
 from nlbpm.pipeline.positions import Samples
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import ClockFault, Status
 from nlbpm.pipeline.timeline import Stamper
 
@@ -31,7 +31,7 @@ _ALL = slice(None)
 
 
 class OrbitPublisher:
-    def __init__(self, outputs: Outputs, conditions: Conditions) -> None:
+    def __init__(self, outputs: Outputs, settings: Settings) -> None:
         ring = outputs.ring
         self.frames = 0
         self.stamp = 0
@@ -52,9 +52,9 @@ class OrbitPublisher:
         self._plots = PlotPublisher(outputs)
         self._faults: Ints | None = None
         self.clock_fault = ClockFault.NONE
-        self._conditions = conditions
-        self._linear = conditions.linear
-        self.configure(conditions)
+        self._settings = settings
+        self._linear = settings.linear
+        self.configure(settings)
         outputs.post("CLOCK_FAULT", ClockFault.NONE, stamp=0)
         self._post(_ALL)
 
@@ -62,20 +62,20 @@ class OrbitPublisher:
     def published(self) -> Samples:
         return self._averager.published
 
-    def configure(self, conditions: Conditions) -> None:
-        old, self._conditions = self._conditions, conditions
+    def configure(self, settings: Settings) -> None:
+        old, self._settings = self._settings, settings
         if (old.linear, old.average) != (
-            conditions.linear,
-            conditions.average,
-        ) or old.gains is not conditions.gains:
+            settings.linear,
+            settings.average,
+        ) or old.gains is not settings.gains:
             self._averager.restart()
-        self._averager.forget((old.masked != conditions.masked) | (old.enabled != conditions.enabled))
-        self._averager.length = conditions.average
-        self._in_use = int(conditions.enabled.sum())
-        if not np.array_equal(old.reference, conditions.reference, equal_nan=True):
+        self._averager.forget((old.masked != settings.masked) | (old.enabled != settings.enabled))
+        self._averager.length = settings.average
+        self._in_use = int(settings.enabled.sum())
+        if not np.array_equal(old.reference, settings.reference, equal_nan=True):
             # The differences from the old reference must not wait for the next frame.
             self.stamp = self._stamper.for_withdrawal(time.monotonic())
-            self._post(np.zeros_like(conditions.enabled))
+            self._post(np.zeros_like(settings.enabled))
 
     def add(self, samples: Samples, upstream_stamp: int, now: float) -> None:
         stamp = self._stamper.for_frame(upstream_stamp, now, host_stamp())
@@ -84,7 +84,7 @@ class OrbitPublisher:
             self._outputs.post("CLOCK_FAULT", fault, MINOR if fault else NO_ALARM, stamp)
         if self._averager.add(samples, now) is not None:
             self.frames += 1
-            self.stamp, self._linear = stamp, self._conditions.linear
+            self.stamp, self._linear = stamp, self._settings.linear
             self._post(_ALL)
 
     def check(self, assembler: Assembler, now: float) -> None:
@@ -116,7 +116,7 @@ class OrbitPublisher:
         alarm = vector_alarm(count, self._in_use)
         store.post_arrays(self._flags, (status, usable), *NO_ALARM, stamp)
         store.post_arrays(self._vectors, [*table[: len(RING_POSITIONS)], table[:2].ravel()], *alarm, stamp)
-        differences = orbit.table[:2] - self._conditions.reference
+        differences = orbit.table[:2] - self._settings.reference
         known = int(np.count_nonzero(differences[0] == differences[0]))
         filled = list(self._fill_differences(differences))
         store.post_arrays(self._differences, filled, *vector_alarm(known, self._in_use), stamp)

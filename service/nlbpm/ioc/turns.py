@@ -1,4 +1,4 @@
-"""Turn-by-turn acquisitions, from their feed through the worker thread to their PVs."""
+"""Turn-by-turn shots, from their feed through the worker thread to their PVs."""
 
 import asyncio
 import math
@@ -19,9 +19,9 @@ from nlbpm.ioc.optics import OpticsPublisher
 from nlbpm.ioc.outputs import ALARM_STATUS, SEVERITY, STATUS_SEVERITY, Outputs
 from nlbpm.ioc.shakers import Shakers
 from nlbpm.ioc.worker import Worker
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import Samples
-from nlbpm.pipeline.records import Acquisition, FittedTurns, fill_unusable, fit_turns
+from nlbpm.pipeline.records import FittedTurns, Shot, fill_unusable, fit_turns
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import RecordFault, Status
 from nlbpm.pipeline.timeline import Stamper
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, fit_waveforms
@@ -31,22 +31,22 @@ Result = tuple[FittedTurns, Sequence[PlaneOptics]]
 
 
 class TurnsService:
-    """`on_means(samples, upstream_stamp, opened_at)` gets each acquisition's mean positions."""
+    """`on_means(samples, upstream_stamp, opened_at)` gets each shot's mean positions."""
 
     def __init__(
         self,
         outputs: Outputs,
-        settings: ClientSettings,
-        conditions: Conditions,
+        searching: ClientSettings,
+        settings: Settings,
         optics: tuple[OpticsSolver, Shakers, Sequence[OpticsPublisher]] | None,
     ) -> None:
-        self.feed = TurnsFeed(outputs.ring, settings, self._take)
+        self.feed = TurnsFeed(outputs.ring, searching, self._take)
         self.worker = Worker("turns")
         self.on_means: Callable[[Samples, int, float], None] = lambda *_: None
-        self._outputs, self._conditions, self._optics = outputs, conditions, optics
+        self._outputs, self._settings, self._optics = outputs, settings, optics
         self._publishers = optics[2] if optics else ()
         self._stamper = Stamper(self.feed.assembler.timing)
-        self._waiting: deque[Acquisition] = deque()
+        self._waiting: deque[Shot] = deque()
         self._busy = False
         self._processed = self._dropped = 0
         self._published_at = -math.inf
@@ -58,7 +58,7 @@ class TurnsService:
         self._held: dict[int, Floats] = {}
         self._post_absent(np.arange(len(self.status)), 0)
         outputs.post("RECORDS", 0)
-        fit_waveforms(outputs.ring, 0, [np.ones(1)] * 4, 1, conditions)  # Compile.
+        fit_waveforms(outputs.ring, 0, [np.ones(1)] * 4, 1, settings)  # Compile.
 
     @property
     def dropped(self) -> int:
@@ -68,11 +68,11 @@ class TurnsService:
         self._waiting.clear()
         self.worker.close()
 
-    def configure(self, conditions: Conditions) -> None:
-        self._conditions = conditions
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
 
-    def _take(self, acquisition: Acquisition) -> None:
-        self._waiting.append(acquisition)
+    def _take(self, shot: Shot) -> None:
+        self._waiting.append(shot)
         if len(self._waiting) > _MOST_WAITING:
             self._waiting.popleft()
             self._dropped += 1
@@ -86,34 +86,30 @@ class TurnsService:
             self._dropped += 1
         if self._waiting and not self._busy:
             self._busy = True
-            acquisition = self._waiting.popleft()
+            shot = self._waiting.popleft()
             tunes = self._optics[1].tunes if self._optics else (None, None)
-            job = self.worker.submit(partial(self._process, acquisition, self._conditions, tunes))
-            job.add_done_callback(partial(self._finish, acquisition, self._conditions))
+            job = self.worker.submit(partial(self._process, shot, self._settings, tunes))
+            job.add_done_callback(partial(self._finish, shot, self._settings))
 
-    def _process(
-        self, acquisition: Acquisition, conditions: Conditions, tunes: tuple[float | None, float | None]
-    ) -> Result:
-        fitted = fit_turns(self._outputs.ring, acquisition, conditions)
+    def _process(self, shot: Shot, settings: Settings, tunes: tuple[float | None, float | None]) -> Result:
+        fitted = fit_turns(self._outputs.ring, shot, settings)
         for served, status in zip(fitted.served, fitted.turn_status, strict=True):
             fill_unusable(served, status, self._policy)
-        planes = self._optics[0].from_turns(fitted.records, conditions.linear, tunes) if self._optics else ()
+        planes = self._optics[0].from_turns(fitted.records, settings.linear, tunes) if self._optics else ()
         return fitted, planes
 
-    def _finish(
-        self, acquisition: Acquisition, conditions: Conditions, job: "asyncio.Future[Result]"
-    ) -> None:
+    def _finish(self, shot: Shot, settings: Settings, job: "asyncio.Future[Result]") -> None:
         self._busy = False
         fitted, planes = job.result()
-        if conditions.measures_as(self._conditions):
-            self._publish(acquisition, fitted, planes)
+        if settings.measures_as(self._settings):
+            self._publish(shot, fitted, planes)
         else:  # Nothing made the old way may follow an operator's put.
-            self._waiting.appendleft(acquisition)
+            self._waiting.appendleft(shot)
         self._start_next()
 
-    def _publish(self, acquisition: Acquisition, fitted: FittedTurns, planes: Sequence[PlaneOptics]) -> None:
+    def _publish(self, shot: Shot, fitted: FittedTurns, planes: Sequence[PlaneOptics]) -> None:
         self._published_at = now = time.monotonic()
-        stamp = self._stamper.for_frame(acquisition.stamp, now, host_stamp())
+        stamp = self._stamper.for_frame(shot.stamp, now, host_stamp())
         self.status = fitted.status.copy()
         self._longest = max(map(len, fitted.turn_status)) or self._longest
         usable = (fitted.usable_turns > 0).tolist()
@@ -125,7 +121,7 @@ class TurnsService:
             publisher.post(plane, fitted.status, stamp)
         self._processed += 1
         self._outputs.post("RECORDS", self._processed, stamp=stamp)
-        self.on_means(fitted.means, acquisition.stamp, acquisition.opened_at)
+        self.on_means(fitted.means, shot.stamp, shot.opened_at)
 
     def _stand_in(self, bpm: int) -> Floats:
         """What is served for a record with no usable turn."""

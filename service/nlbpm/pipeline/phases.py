@@ -7,9 +7,9 @@ from nlbpm.beam.optics.solver import OpticsSolver
 from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.config.keys.optics import OpticsEntry
 from nlbpm.config.ring import Ring
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import Samples
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import Status
 
 
@@ -46,11 +46,11 @@ class LockinReader:
         self._radians = np.array([(each and each.radians_per_unit) or np.nan for each in inputs])[:, None]
         self._noise = np.array([each.noise if each else 1.0 for each in inputs])
 
-    def measure(self, frame: Frame, orbit: Samples, conditions: Conditions, tune: float) -> PlaneOptics:
+    def measure(self, frame: Frame, orbit: Samples, settings: Settings, tune: float) -> PlaneOptics:
         first, second = frame.raw[:, :4], frame.raw[:, 4:]
         with np.errstate(invalid="ignore", over="ignore"):
             polar = first * np.exp(1j * second * self._radians)
-            phasors = np.where(np.isnan(self._radians), first + 1j * second, polar) / conditions.gains
+            phasors = np.where(np.isnan(self._radians), first + 1j * second, polar) / settings.gains
         phasors[frame.status != Status.OK] = np.nan
         assert orbit.fit is not None
 
@@ -59,5 +59,5 @@ class LockinReader:
 
         closed = usable(orbit.fit.x), usable(orbit.fit.y), usable(orbit.fit.q)
         return self._solver.from_lockin(
-            self._plane, phasors, *closed, conditions.masked, self._noise, conditions.linear, tune
+            self._plane, phasors, *closed, settings.masked, self._noise, settings.linear, tune
         )

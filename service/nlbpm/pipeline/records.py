@@ -1,4 +1,4 @@
-"""Turn-by-turn acquisitions: gathering their waveforms, judging each record, and its mean position."""
+"""Turn-by-turn shots: gathering their waveforms, judging each record, and its mean position."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,9 @@ import numpy as np
 from nlbpm.arrays import Bytes, Floats, Ints
 from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.config.ring import Ring
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Assembler, Frame
 from nlbpm.pipeline.positions import Column, Samples
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, Waveform, fit_waveforms
 
@@ -17,7 +17,7 @@ _ACQUISITIONS_HELD = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Acquisition:
+class Shot:
     waveforms: list[list[Waveform | None]]  # each BPM's four, in the paper's order; None where none came
     status: Ints
     stamp: int
@@ -52,7 +52,7 @@ class WaveformShelf:
             del held[min(held)]
         return float(ticket)
 
-    def take(self, frame: Frame) -> Acquisition:
+    def take(self, frame: Frame) -> Shot:
         tickets = np.nan_to_num(frame.raw).astype(np.int64)
         found = [
             held.get(ticket, (None, np.nan))
@@ -66,10 +66,10 @@ class WaveformShelf:
             lost |= np.abs(came_at - middle) > np.median(self._gaps[came.ravel()]) / 2
         waveforms = [[waveform for waveform, _ in found[at : at + 4]] for at in range(0, len(found), 4)]
         status = np.where(lost.any(axis=1), Status.STALE, frame.status)
-        return Acquisition(waveforms, status, frame.stamp, frame.opened_at)
+        return Shot(waveforms, status, frame.stamp, frame.opened_at)
 
     def tidy(self, assembler: Assembler) -> None:
-        """Let go of all but each input's newest waveform and those that still wait for their acquisition."""
+        """Let go of all but each input's newest waveform and those that still wait for their shot."""
         wanted = set(assembler.held_values().tolist())
         for held in self._held:
             for ticket in [ticket for ticket in list(held)[:-1] if ticket not in wanted]:
@@ -87,9 +87,9 @@ class FittedTurns:
     records: list[TurnRecord | None]  # for the optics
 
 
-def fit_turns(ring: Ring, acquisition: Acquisition, conditions: Conditions) -> FittedTurns:
-    # A BPM may have been disabled since the acquisition was gathered.
-    count, status = len(ring.bpms), np.where(conditions.enabled, acquisition.status, Status.DISABLED)
+def fit_turns(ring: Ring, shot: Shot, settings: Settings) -> FittedTurns:
+    # A BPM may have been disabled since the shot was gathered.
+    count, status = len(ring.bpms), np.where(settings.enabled, shot.status, Status.DISABLED)
     fitted = FittedTurns(
         served=[np.zeros((len(SERVED_COLUMNS), 0))] * count,
         turn_status=[np.zeros(0, np.uint8)] * count,
@@ -100,13 +100,13 @@ def fit_turns(ring: Ring, acquisition: Acquisition, conditions: Conditions) -> F
         records=[None] * count,
     )
     for index in (status == Status.OK).nonzero()[0].tolist():
-        waveforms = acquisition.waveforms[index]
+        waveforms = shot.waveforms[index]
         lengths = {len(waveform) for waveform in waveforms if waveform is not None}
         if not min(lengths, default=0):
             status[index] = fitted.means.status[index] = Status.BAD_SIGNAL
             fitted.fault[index] = RecordFault.EMPTY
             continue
-        turns = fit_waveforms(ring, index, waveforms, min(lengths), conditions)
+        turns = fit_waveforms(ring, index, waveforms, min(lengths), settings)
         _judge_record(turns, len(lengths) > 1, index, fitted)
         fitted.served[index], fitted.turn_status[index] = turns.served, turns.status
         fitted.means.signals[index] = turns.mean_signals

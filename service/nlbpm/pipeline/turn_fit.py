@@ -13,8 +13,8 @@ from nlbpm.beam.optics.turn_block import Singles
 from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.compiled.jit import kernel
 from nlbpm.config.ring import Ring
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.positions import NO_MASK, Column, locate
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, Status
 
 Waveform = NDArray[Any]
@@ -41,10 +41,10 @@ class TurnFit:
 
 
 def fit_waveforms(
-    ring: Ring, index: int, waveforms: Sequence[Waveform | None], turns: int, conditions: Conditions
+    ring: Ring, index: int, waveforms: Sequence[Waveform | None], turns: int, settings: Settings
 ) -> TurnFit:
     """The first so many turns of a BPM's four waveforms, of which a masked button's may be None."""
-    bpm, masked = ring.bpms[index], int(conditions.masked[index])
+    bpm, masked = ring.bpms[index], int(settings.masked[index])
     served, status = np.empty((len(SERVED_COLUMNS), turns)), np.empty(turns, np.uint8)
     series = np.empty((7, turns if ring.phase_source == "turns" else 0), np.float32)
     sums, tally = np.zeros(_RATIOS + 2), np.zeros(_STATUSES, np.int64)
@@ -55,12 +55,12 @@ def fit_waveforms(
             _padded(waveforms, first, count),
             sigma=bpm.turns_noise,
             limits=ring.limits,
-            gains=conditions.gains[index],
+            gains=settings.gains[index],
             pedestals=bpm.pedestals,
             masked=masked,
             offset=bpm.offset,
             roll=bpm.roll,
-            linear=conditions.linear,
+            linear=settings.linear,
             both=masked != NO_MASK and ring.signals_timing is None,  # Only a fit can fill in a button.
         )
         assert samples.fit is not None

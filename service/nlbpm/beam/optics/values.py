@@ -1,6 +1,6 @@
 """What goes into and comes out of the optics measurement. docs/reference/optics.md defines every quantity."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -68,3 +68,21 @@ class PlaneOptics:
         """Nothing measured, at n BPMs."""
         columns = {f.name: np.full(n, np.nan) for f in fields(cls) if f.name not in ("tune", "valid")}
         return cls(tune=np.nan, valid=np.zeros(n, dtype=bool), **columns)
+
+    def without(self, gone: Bools) -> "PlaneOptics":
+        """The same measurement with some BPMs left out, so that advances span the gaps."""
+        valid = self.valid & ~gone
+        columns: dict[str, Any] = {
+            field.name: np.where(valid, getattr(self, field.name), np.nan)
+            for field in fields(self)
+            if field.name not in ("tune", "valid")
+        }
+        kept = valid.nonzero()[0]
+        for before, after in zip([None, *kept], kept, strict=False):
+            if before is None:
+                columns["advance"][after] = columns["advance_error"][after] = np.nan
+            elif (span := self.valid[before + 1 : after + 1]).sum() > 1:
+                columns["advance"][after] = self.advance[before + 1 : after + 1][span].sum() % (2 * np.pi)
+                error = self.advance_error[before + 1 : after + 1][span].sum()
+                columns["advance_error"][after] = np.angle(np.exp(1j * error))
+        return replace(self, valid=valid, **columns)

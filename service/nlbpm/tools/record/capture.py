@@ -15,12 +15,12 @@ from nlbpm.ca.environment import ClientSettings
 from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
 from nlbpm.ioc.feeds import Feed, TurnsFeed, signals_feed
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import NO_MASK
-from nlbpm.pipeline.records import Acquisition
+from nlbpm.pipeline.records import Shot
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import Status
-from nlbpm.tools.record.settings import IocSettings, conditions_from_files
+from nlbpm.tools.record.settings import IocSettings, settings_from_files
 
 _CONNECT_SECONDS = 2.0
 _IOC_SECONDS = {"auto": 2.0, "ioc": 10.0}
@@ -45,9 +45,9 @@ class Request:
 
 @dataclass(eq=False)
 class Captured:
-    conditions: Conditions
+    settings: Settings
     settings_from: str
-    captures: list[Frame | Acquisition] = field(default_factory=list)
+    captures: list[Frame | Shot] = field(default_factory=list)
     received: list[int] = field(default_factory=list)  # ns from 1970
     dropped: int = 0
     cut_short: str | None = None  # why there is less than was asked for
@@ -60,7 +60,7 @@ class Recorder:
         self,
         ring: Ring,
         request: Request,
-        settings: ClientSettings,
+        searching: ClientSettings,
         say: Callable[[str], None],
         on_capture: Callable[[], object] = lambda: None,
     ) -> None:
@@ -68,11 +68,11 @@ class Recorder:
             raise InputError(f"{ring.path} names no {request.inputs} under inputs")
         self._ring, self._request, self._say, self._on_capture = ring, request, say, on_capture
         self._feed: Feed = (
-            TurnsFeed(ring, settings, self._take)
+            TurnsFeed(ring, searching, self._take)
             if request.inputs == "turns"
-            else signals_feed(ring, settings, self._take)
+            else signals_feed(ring, searching, self._take)
         )
-        self._ioc = None if request.settings == "files" else IocSettings(ring, settings)
+        self._ioc = None if request.settings == "files" else IocSettings(ring, searching)
         self._done = asyncio.Event()
         self._started_at = self._heard_at = math.inf
         self._bytes = 0
@@ -82,11 +82,11 @@ class Recorder:
         """Fill `captured`, which keeps what it has if this is cancelled."""
         with self._feed, self._ioc.client if self._ioc else contextlib.nullcontext():
             connect_by = time.monotonic() + _CONNECT_SECONDS
-            in_force, source = await self._conditions()
-            conditions = _unmasked(in_force) if self._request.unmasked else in_force
-            self._feed.configure(conditions)
+            in_force, source = await self._settings()
+            settings = _unmasked(in_force) if self._request.unmasked else in_force
+            self._feed.configure(settings)
             await self._connect(connect_by)
-            self.captured, dropped_before = Captured(conditions, source), self._feed.assembler.dropped
+            self.captured, dropped_before = Captured(settings, source), self._feed.assembler.dropped
             self._started_at = self._heard_at = time.monotonic()
             self._feed.on_tick = self._check
             whose = "the running IOC's" if source == "ioc" else "the files'"
@@ -98,19 +98,19 @@ class Recorder:
                 if (
                     source == "ioc"
                     and self._ioc
-                    and not in_force.measures_as(self._ioc.conditions() or in_force)
+                    and not in_force.measures_as(self._ioc.settings() or in_force)
                 ):
                     self._say("the IOC's settings changed meanwhile; all is fitted with those at the start")
 
-    async def _conditions(self) -> tuple[Conditions, str]:
+    async def _settings(self) -> tuple[Settings, str]:
         served = await self._ioc.wait(_IOC_SECONDS[self._request.settings]) if self._ioc else None
         if served is None:
             if self._request.settings == "ioc":
                 raise InputError(f"no IOC answers for {self._ring.prefix}MODE; check EPICS_CA_ADDR_LIST")
-            conditions, problem = conditions_from_files(self._ring)
+            settings, problem = settings_from_files(self._ring)
             if problem:
                 self._say(problem)
-            return conditions, "files"
+            return settings, "files"
         with contextlib.suppress(InputError, OSError):  # The IOC's gains are used, whatever the file is like.
             if not np.array_equal(self._ring.read_gains(), served.gains):
                 self._say("the gains file differs from the IOC's gains, which change only at RELOAD")
@@ -129,14 +129,14 @@ class Recorder:
         wired = [bpm for bpm in down if getattr(self._ring.bpms[bpm], self._request.inputs)]
         return [problem for bpm in wired if (problem := self._feed.link_problem(bpm))]
 
-    def _take(self, capture: Frame | Acquisition) -> None:
+    def _take(self, capture: Frame | Shot) -> None:
         if self.captured is None or self._done.is_set() or capture.opened_at < self._started_at:
             return
         self._heard_at = time.monotonic()
         self.captured.captures.append(capture)
         self.captured.received.append(time.time_ns() - round((self._heard_at - capture.opened_at) * 1e9))
         self._on_capture()
-        samples = capture.longest if isinstance(capture, Acquisition) else 1
+        samples = capture.longest if isinstance(capture, Shot) else 1
         self._bytes += _BYTES_A_CAPTURE + _BYTES_A_SAMPLE * samples * len(self._ring.bpms)
         if len(self.captured.captures) == self._request.count:
             self._finish()
@@ -161,7 +161,7 @@ class Recorder:
             self._done.set()
 
 
-def _unmasked(conditions: Conditions) -> Conditions:
+def _unmasked(settings: Settings) -> Settings:
     return replace(
-        conditions, enabled=np.ones_like(conditions.enabled), masked=np.full_like(conditions.masked, NO_MASK)
+        settings, enabled=np.ones_like(settings.enabled), masked=np.full_like(settings.masked, NO_MASK)
     )

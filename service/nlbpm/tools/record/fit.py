@@ -5,10 +5,10 @@ import numpy as np
 from nlbpm import __version__
 from nlbpm.ca.protocol import EPOCH_NS
 from nlbpm.config.ring import Ring
-from nlbpm.pipeline.conditions import Conditions
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import RingLocator
-from nlbpm.pipeline.records import Acquisition, fit_turns
+from nlbpm.pipeline.records import Shot, fit_turns
+from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS
 from nlbpm.tools.record.capture import Captured
@@ -19,21 +19,21 @@ def fit_captured(ring: Ring, ring_text: str, captured: Captured) -> Recording:
     recording = _blank(ring, ring_text, captured)
     frames = [capture for capture in captured.captures if isinstance(capture, Frame)]
     if frames:
-        _fit_frames(ring, frames, captured.conditions, recording)
+        _fit_frames(ring, frames, captured.settings, recording)
     for index, capture in enumerate(captured.captures):
-        if isinstance(capture, Acquisition):
-            _fit_acquisition(ring, capture, captured.conditions, recording, index)
+        if isinstance(capture, Shot):
+            _fit_shot(ring, capture, captured.settings, recording, index)
     return recording
 
 
 def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
-    bpms, captures, conditions = ring.bpms, captured.captures, captured.conditions
-    turns = isinstance(captures[0], Acquisition)
-    lengths = np.array([each.longest if isinstance(each, Acquisition) else 1 for each in captures], np.int64)
+    bpms, captures, settings = ring.bpms, captured.captures, captured.settings
+    turns = isinstance(captures[0], Shot)
+    lengths = np.array([each.longest if isinstance(each, Shot) else 1 for each in captures], np.int64)
     shape = (int(lengths.sum()), len(bpms))
     return Recording(
         inputs="turns" if turns else "signals",
-        mode="linear" if conditions.linear else "nonlinear",
+        mode="linear" if settings.linear else "nonlinear",
         settings_from=captured.settings_from,
         version=__version__,
         ring_file=ring_text,
@@ -41,14 +41,14 @@ def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
         names=np.array(ring.names),
         maps=np.array([bpm.map.identity for bpm in bpms]),
         s=np.array([bpm.s for bpm in bpms], float),
-        gains=conditions.gains,
+        gains=settings.gains,
         pedestals=np.array([bpm.pedestals for bpm in bpms], float),
         noise=np.array([bpm.turns_noise if turns else bpm.noise for bpm in bpms], float),
         offset=np.array([bpm.offset for bpm in bpms], float),
         roll=np.array([bpm.roll for bpm in bpms], float),
         turn_offset=np.array([bpm.turn_offset for bpm in bpms], np.int64),
-        enabled=conditions.enabled,
-        masked=conditions.masked.astype(np.int64),
+        enabled=settings.enabled,
+        masked=settings.masked.astype(np.int64),
         stamps=np.array([each.stamp and each.stamp + EPOCH_NS for each in captures], np.int64),
         received=np.array(captured.received, np.int64),
         lengths=lengths,
@@ -63,25 +63,23 @@ def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
     )
 
 
-def _fit_frames(ring: Ring, frames: list[Frame], conditions: Conditions, out: Recording) -> None:
+def _fit_frames(ring: Ring, frames: list[Frame], settings: Settings, out: Recording) -> None:
     locator = RingLocator(ring.bpms, ring.limits)
-    locator.configure(conditions.gains, conditions.masked)
+    locator.configure(settings.gains, settings.masked)
     for index, frame in enumerate(frames):
-        samples = locator.locate(frame.raw, frame.status, conditions.linear)
+        samples = locator.locate(frame.raw, frame.status, settings.linear)
         out.raw[index] = frame.raw
         out.x[index], out.y[index], out.q[index], out.chi2[index] = samples.table[: len(SERVED_COLUMNS)]
         out.status[index] = out.capture_status[index] = samples.status
 
 
-def _fit_acquisition(
-    ring: Ring, acquisition: Acquisition, conditions: Conditions, out: Recording, index: int
-) -> None:
-    fitted, span = fit_turns(ring, acquisition, conditions), out.samples_of(index)
+def _fit_shot(ring: Ring, shot: Shot, settings: Settings, out: Recording, index: int) -> None:
+    fitted, span = fit_turns(ring, shot, settings), out.samples_of(index)
     out.capture_status[index], out.capture_fault[index] = fitted.status, fitted.fault
     # Past the end of a record that is shorter than the others', nothing came.
     out.status[span] = np.where(fitted.status > LAST_USABLE, fitted.status, Status.STALE)
     for bpm, (served, status) in enumerate(zip(fitted.served, fitted.turn_status, strict=True)):
-        for button, waveform in enumerate(acquisition.waveforms[bpm]):
+        for button, waveform in enumerate(shot.waveforms[bpm]):
             if waveform is not None:
                 with np.errstate(invalid="ignore"):  # a signalling NaN
                     out.raw[span][: len(waveform), bpm, button] = waveform

@@ -74,7 +74,7 @@ def save_sdds(recording: Recording, path: Path, overwrite: bool, tell: Callable[
     count, wrote = len(recording.lengths), False
     for capture in range(count):
         if (turns := usable_turns(recording, capture)) is None:
-            tell(f"Acquisition {capture + 1} has no run of usable turns, and so no SDDS file.")
+            tell(f"Shot {capture + 1} has no run of usable turns, and so no SDDS file.")
             continue
         name = path if count == 1 else path.with_stem(f"{path.stem}-{capture + 1:0{len(str(count))}}")
         name, wrote = _save(name, overwrite, partial(write_sdds, turns)), True

@@ -20,23 +20,23 @@ from nlbpm.config.state import State, StateFile
 from nlbpm.errors import InputError
 from nlbpm.ioc.served import pv_name
 from nlbpm.ioc.table.controls import MODES
-from nlbpm.pipeline.conditions import Conditions
+from nlbpm.pipeline.settings import Settings
 
 _EACH_BPM = ("ENABLE", "MASK", "GAINS")
 
 
-def conditions_from_files(ring: Ring) -> tuple[Conditions, str | None]:
+def settings_from_files(ring: Ring) -> tuple[Settings, str | None]:
     """What an IOC that started now would use, and any trouble with the state file, which is only read."""
     state, problem = StateFile(ring.state_dir, ring.prefix).load()
-    return Conditions.from_state(ring, state, ring.read_gains()), problem
+    return Settings.from_state(ring, state, ring.read_gains()), problem
 
 
 class IocSettings:
     """Follows a running IOC's settings inside the `with` block of its `client`."""
 
-    def __init__(self, ring: Ring, settings: ClientSettings) -> None:
+    def __init__(self, ring: Ring, searching: ClientSettings) -> None:
         names = [pv_name(ring, suffix, bpm) for bpm in ring.names for suffix in _EACH_BPM]
-        self.client = Client([*names, pv_name(ring, "MODE")], ArraySink(self._take, 4, False), settings)
+        self.client = Client([*names, pv_name(ring, "MODE")], ArraySink(self._take, 4, False), searching)
         self._ring = ring
         self._values: dict[int, NDArray[Any]] = {}
         self._complete = asyncio.Event()
@@ -48,7 +48,7 @@ class IocSettings:
         if len(self._values) == len(self.client.names):
             self._complete.set()
 
-    async def wait(self, patience: float) -> Conditions | None:
+    async def wait(self, patience: float) -> Settings | None:
         """The settings in force, or None if no IOC serves this prefix."""
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._complete.wait(), patience)
@@ -58,15 +58,15 @@ class IocSettings:
                 f"an IOC serves {self._ring.prefix}* but not {missing}, so it runs another ring file; "
                 "use that file, or --settings files"
             )
-        return self.conditions()
+        return self.settings()
 
-    def conditions(self) -> Conditions | None:
+    def settings(self) -> Settings | None:
         if not self._complete.is_set():
             return None
         *bpms, mode = (self._values[index] for index in range(len(self._values)))
         enabled, mask, gains = (np.array(bpms[at :: len(_EACH_BPM)], float) for at in range(len(_EACH_BPM)))
         return replace(
-            Conditions.from_state(self._ring, State(format=1), gains),
+            Settings.from_state(self._ring, State(format=1), gains),
             linear=int(mode[0]) == MODES.index("linear"),
             enabled=enabled[:, 0] != 0,
             masked=mask[:, 0].astype(np.int8) - 1,

@@ -13,7 +13,7 @@ from nlbpm.pipeline.positions import NO_MASK
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class Settings:
     linear: bool
     average: int
     gains: Floats  # (BPMs, 4), in the paper's order
@@ -22,7 +22,7 @@ class Conditions:
     reference: Floats  # (2, BPMs); NaN where none was captured
 
     @classmethod
-    def from_state(cls, ring: Ring, state: State, gains: Floats) -> "Conditions":
+    def from_state(cls, ring: Ring, state: State, gains: Floats) -> "Settings":
         untouched = BpmState()
         bpms = [state.bpms.get(name, untouched) for name in ring.names]
         return cls(
@@ -36,7 +36,7 @@ class Conditions:
             reference=np.array([bpm.reference or (np.nan, np.nan) for bpm in bpms]).T.copy(),
         )
 
-    def measures_as(self, other: "Conditions") -> bool:
+    def measures_as(self, other: "Settings") -> bool:
         """Whether the same signals would give the same samples under both."""
         return self.linear == other.linear and all(
             np.array_equal(getattr(self, name), getattr(other, name))
