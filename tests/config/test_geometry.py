@@ -67,6 +67,8 @@ FAULTS = {
     "list four buttons, not 3": PIPE + four(45, 135, 225),
     "all lengths are in mm": PIPE + "buttons: {angle: 45, width: 0.006}",
     "either angle or x": PIPE + "buttons: {angle: 45, x: 3, width: 6}",
+    "either diameter, for a round button, or width": PIPE + "buttons: {angle: 45, width: 6, diameter: 6}",
+    "give either diameter": PIPE + "buttons: {angle: 45}",
     "needs wall: upper": PIPE + f"buttons: [{'{x: 5, width: 2}, ' * 4}]",
     "so width does not belong": "chamber: {shape: circle, radius: 12, width: 3}\n" + BUTTONS,
     "did you mean 'radius'": "chamber: {shape: circle, radios: 12}\n" + BUTTONS,

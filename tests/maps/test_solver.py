@@ -7,6 +7,7 @@ import nlbpm
 from nlbpm.maps import chamber as shapes
 from nlbpm.maps.build import solve_map
 from nlbpm.maps.solver import solve
+from support.chambers import box_signals
 from support.round_pipe import disc, round_pipe_signals
 
 
@@ -15,20 +16,6 @@ def round_chamber(angles=(225, 315, 135, 45), widths=(6, 6, 6, 6)):
     return shapes.assemble(
         wall, [shapes.button_at_angle(wall, *place) for place in zip(angles, widths, strict=True)]
     )
-
-
-def box_signals(x, y, width=40, height=20, centre=7, span=8):
-    """The Fourier series for a rectangle with buttons on its long walls."""
-    k = np.pi / width * np.arange(1, 400)[:, None]
-    phi = []
-    for right, up in ((-1, -1), (1, -1), (-1, 1), (1, 1)):
-        size = 4 / (k * width) * np.sin(k * (right * centre + width / 2)) * np.sin(k * span / 2)
-        phi.append(
-            (
-                size * np.sin(k * (x + width / 2)) * np.sinh(k * (height / 2 + up * y)) / np.sinh(k * height)
-            ).sum(0)
-        )
-    return np.stack(phi, axis=-1)
 
 
 def box_chamber():

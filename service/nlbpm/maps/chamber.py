@@ -131,15 +131,17 @@ class Button:
 
     start: float
     length: float
+    diameter: float | None = None  # None for a strip
+    centre_x: float | None = None  # given if the diameter is a span in x, and not a length along the wall
 
 
-def button_at_angle(wall: Wall, degrees: float, width: float) -> Button:
+def button_at_angle(wall: Wall, degrees: float, width: float, is_round: bool = False) -> Button:
     """Centred where the ray at that angle from +x meets the wall; the width is along the wall."""
     centre = wall.hit(0j, np.exp(1j * np.radians(degrees)))
-    return Button((centre - width / 2) % wall.perimeter, width)
+    return Button((centre - width / 2) % wall.perimeter, width, diameter=width if is_round else None)
 
 
-def button_at_x(wall: Wall, x: float, width: float, upper: bool) -> Button:
+def button_at_x(wall: Wall, x: float, width: float, upper: bool, is_round: bool = False) -> Button:
     """On the upper or the lower wall; the width is the span in x."""
     edges = np.array([x + width / 2, x - width / 2])
     if not wall.contains(edges, 0.0).all() or min(wall.distance(edge) for edge in edges) < 1e-9:
@@ -151,7 +153,7 @@ def button_at_x(wall: Wall, x: float, width: float, upper: bool) -> Button:
     start, end = (
         wall.hit(edge, 1j) if upper else wall.hit(edge, -1j) for edge in edges[:: 1 if upper else -1]
     )
-    return Button(start, (end - start) % wall.perimeter)
+    return Button(start, (end - start) % wall.perimeter, width if is_round else None, centre_x=x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,12 +167,37 @@ class Chamber:
         button = self.buttons[index]
         return self.wall.at(button.start + np.linspace(0, button.length, 33))
 
+    def weights(self, index: int, places: Floats) -> Floats:
+        """How much of the wall's charge at each place is on the button: its length along the beam there.
+
+        That is 1 all over a strip. On a round button it is the chord, over the largest diameter of the four.
+        """
+        button = self.buttons[index]
+        along = (places - button.start) % self.wall.perimeter
+        if button.diameter is None:
+            return (along < button.length).astype(np.float64)
+        if button.centre_x is None:
+            from_centre = along - button.length / 2
+        else:
+            from_centre = self.wall.at(places).real - button.centre_x
+        chord = np.sqrt(np.maximum(button.diameter**2 - 4 * from_centre**2, 0))
+        largest = max(each.diameter or 0 for each in self.buttons)
+        return np.where(along < button.length, chord / largest, 0)
+
     @cached_property
     def mirror_symmetric(self) -> bool:
         tolerance = 1e-7 * self.wall.clearance
         first, second, third, fourth = (self.button_line(index) for index in range(4))
         images = [-first, second.conj()[::-1], -third.conj()[::-1]]
         if any(np.abs(image - fourth).max() > tolerance for image in images):
+            return False
+        first_half = np.linspace(0.05, 0.5, 10)
+        shapes = [
+            # A mirror turns the way round the wall, so both halves of a button are taken together.
+            np.sort(self.weights(index, button.start + button.length * np.r_[first_half, 1 - first_half]))
+            for index, button in enumerate(self.buttons)
+        ]
+        if np.ptp(shapes, axis=0).max() > 1e-6:
             return False
         corners = self.wall.points[: 0 if self.wall.smooth else None]
         return all(self.wall.distance(sign * p.conjugate()) < tolerance for p in corners for sign in (1, -1))

@@ -3,6 +3,9 @@
 The potential is that of a dipole layer on the wall, constant on each straight panel: a panel contributes its
 strength times the angle that it subtends. Such a layer jumps where the wall's voltage does, so the buttons' edges
 cost no accuracy, and one factorisation serves all four buttons.
+
+In a uniform chamber the wall's charge is the same all along the beam. A round button collects it over its chord, so
+it is the same problem with a voltage in proportion to that chord.
 """
 
 from dataclasses import dataclass
@@ -21,6 +24,7 @@ PANELS_PER_CLEARANCE = 100
 LARGEST_CHANGE = 2e-3
 CELLS_TO_WALL = 64
 FAINTEST = 1e-3  # of the centred sum: down a slot or in a corner, less than this is mostly the solver's error
+_PANEL_PARTS = 16
 _POINTS_AT_ONCE = 32  # keeps the temporary arrays in the processor's cache
 
 
@@ -63,11 +67,12 @@ def _mesh(chamber: Chamber, panels: int) -> Floats:
 def solve(chamber: Chamber, panels: int) -> Field:
     places = _mesh(chamber, panels)
     ends = chamber.wall.at(places)
-    middles = (places[:-1] + places[1:]) / 2
-    volts = [(middles - button.start) % chamber.wall.perimeter < button.length for button in chamber.buttons]
+    # A round button's chord falls steeply at its edges, so each panel gets a mean and not its middle's value.
+    within = places[:-1, None] + np.diff(places)[:, None] * (np.arange(_PANEL_PARTS) + 0.5) / _PANEL_PARTS
+    volts = np.stack([chamber.weights(button, within).mean(axis=1) for button in range(4)], axis=-1)
     matrix = np.concatenate([_angles(ends, part) for part in _parts((ends[:-1] + ends[1:]) / 2)])
     np.fill_diagonal(matrix, np.pi)
-    return Field(ends, np.linalg.solve(matrix, np.transpose(volts).astype(np.float64)).astype(np.float64))
+    return Field(ends, np.linalg.solve(matrix, volts).astype(np.float64))
 
 
 def _converged_field(chamber: Chamber) -> Field:

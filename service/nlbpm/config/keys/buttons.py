@@ -17,7 +17,10 @@ class ButtonEntry(FileModel):
     x: Coordinate | None = Field(
         None, description="The x of the button's centre, on the upper or lower wall."
     )
-    width: Length = Field(description="Along the wall with `angle`; the span in x with `x`.")
+    diameter: Length | None = Field(
+        None, description="Of a round button: along the wall with `angle`; the span in x with `x`."
+    )
+    width: Length | None = Field(None, description="Of a strip, measured as `diameter` is.")
     wall: Annotated[Literal["upper", "lower"], choice("upper", "lower")] | None = Field(
         None, description="For one of four buttons that is placed by `x`."
     )
@@ -26,6 +29,8 @@ class ButtonEntry(FileModel):
     def _check_place(self) -> Self:
         if (self.angle is None) == (self.x is None):
             raise InputError("place a button by either angle or x")
+        if (self.diameter is None) == (self.width is None):
+            raise InputError("give either diameter, for a round button, or width, for a strip")
         if self.angle is not None and self.wall:
             raise InputError("wall goes with x; an angle already says where the button is")
         return self
@@ -40,11 +45,12 @@ class ButtonEntry(FileModel):
         return [self.model_copy(update={"angle": a}) for a in (angle, 180 - angle, 180 + angle, -angle)]
 
     def placed(self, wall: shapes.Wall) -> shapes.Button:
+        size, is_round = self.diameter or self.width or 0.0, self.diameter is not None
         if self.x is None:
-            return shapes.button_at_angle(wall, self.angle or 0.0, self.width)
+            return shapes.button_at_angle(wall, self.angle or 0.0, size, is_round)
         if not self.wall:
             raise InputError(f"the button at x = {self.x:g} needs wall: upper or wall: lower")
-        return shapes.button_at_x(wall, self.x, self.width, self.wall == "upper")
+        return shapes.button_at_x(wall, self.x, size, self.wall == "upper", is_round)
 
 
 Buttons = Annotated[
