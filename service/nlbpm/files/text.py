@@ -1,15 +1,15 @@
-"""Open a text file however it was saved: UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends."""
+"""Open a text file however it was saved: in UTF-8, -16, -32 or a code page, with any line ends, compressed or not."""
 
 import codecs
 import io
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from nlbpm.errors import InputError
+from nlbpm.files.binary import StrPath, head_of, open_bytes
+from nlbpm.files.kinds import kind_of_head
 
-StrPath = str | os.PathLike[str]
+__all__ = ["StrPath", "decoded", "open_text", "read_text"]
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -19,15 +19,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or another ZIP archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it",
-    b"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
-    b"\x89HDF": "an HDF5 file",
-    b"MATLAB 5": "a MATLAB file",
-    b"{\\rtf": "rich text; save it as plain text",
-}
 _CODE_PAGE = "nlbpm-code-page"
 
 
@@ -44,9 +35,6 @@ def _encoding(head: bytes, path: StrPath) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    for magic, kind in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise InputError(f"{path}: this is not plain text: it is {kind}")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -55,17 +43,18 @@ def _encoding(head: bytes, path: StrPath) -> str:
     return "utf-8"
 
 
+def decoded(binary: io.BufferedReader, path: StrPath) -> io.TextIOWrapper:
+    encoding = _encoding(head_of(binary)[:512], path)
+    return io.TextIOWrapper(binary, encoding, _CODE_PAGE if encoding.startswith("utf-8") else "replace")
+
+
 @contextmanager
 def open_text(path: StrPath) -> Iterator[io.TextIOWrapper]:
     """Give a stream of the file's text in which every line ends with \\n. A pipe will do."""
-    try:
-        binary = Path(path).open("rb")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    with binary:
-        encoding = _encoding(binary.peek(512)[:512], path)
-        errors = _CODE_PAGE if encoding.startswith("utf-8") else "replace"
-        with io.TextIOWrapper(binary, encoding, errors) as stream:
+    with open_bytes(path) as binary:
+        if kind := kind_of_head(head_of(binary)):
+            raise InputError(f"{path}: this is {kind.value}")
+        with decoded(binary, path) as stream:
             yield stream
 
 
