@@ -23,6 +23,21 @@ def test_the_frozen_sample_opens():
     assert (fit.x, fit.y, fit.q) == pytest.approx((3, -2, 1), abs=1e-3)
 
 
+def test_the_frozen_sample_of_format_2_opens():
+    bpm = nlbpm.load_map(SAMPLE.with_name("map-format-2.npz"))
+    assert (bpm.kx, bpm.ky, bpm.linear, bpm.beam_size) == (8.5, 8.6, "diagonals", (0.5, 0.5))
+    fit = nlbpm.fit_position(bpm, round_pipe_signals(3, -2))
+    assert (fit.x, fit.y, fit.q) == pytest.approx((3, -2, 1), abs=1e-3)
+
+
+def test_a_map_with_the_diagonals_is_saved_in_a_format_that_older_releases_refuse(tmp_path):
+    bpm = nlbpm.load_map(SAMPLE).with_linear("diagonals")
+    save_map(bpm, tmp_path / "map")
+    assert nlbpm.load_map(tmp_path / "map").identity == bpm.identity != nlbpm.load_map(SAMPLE).identity
+    with np.load(tmp_path / "map") as file:
+        assert file["nlbpm_map_format"] == 2
+
+
 def test_a_saved_map_is_the_same_map_and_needs_no_pickle(tmp_path):
     bpm = nlbpm.load_map("sirius-ring").with_factors(ky=9)
     save_map(bpm, tmp_path / "map")
@@ -37,7 +52,9 @@ def test_a_saved_map_is_the_same_map_and_needs_no_pickle(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"nlbpm_map_format": 2}, "upgrade nlbpm"),
+        ({"nlbpm_map_format": 3}, "upgrade nlbpm"),
+        ({"nlbpm_map_format": 2}, "'linear' is missing or damaged"),
+        ({"beam_size": [1]}, "'beam_size' is missing or damaged"),
         ({"nlbpm_map_format": None}, "not a map file"),
         ({"grid": None}, "'grid' is missing or damaged"),
         ({"grid": [0, 0, np.nan, 1]}, "'grid' is missing or damaged"),

@@ -7,19 +7,23 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from nlbpm.config.keys.buttons import ButtonEntry, Buttons
-from nlbpm.config.keys.chamber import ChamberEntry, Length
+from nlbpm.config.keys.chamber import LONGEST, ChamberEntry, Length
 from nlbpm.errors import InputError
 from nlbpm.files.hints import suggest
 from nlbpm.files.model import FileModel, Format1, choice
 from nlbpm.files.yaml_file import read_yaml
 from nlbpm.maps import chamber as shapes
 from nlbpm.maps.archive import is_archive
+from nlbpm.maps.beam_size import BeamSizeError, with_beam_size
 from nlbpm.maps.build import solve_map
+from nlbpm.maps.linear import FORMULAS, Formula
 from nlbpm.maps.presets import PRESETS
 from nlbpm.maps.response import ResponseMap
 from nlbpm.maps.store import read_map
 
 PresetName = Literal["cesr-arc", "cesr-ip", "sirius-ring", "sirius-booster", "soleil"]
+_Size = Annotated[float, Field(ge=0, le=LONGEST)]
+BeamSize = tuple[_Size, _Size]
 
 
 def _assemble(chamber: ChamberEntry, buttons: ButtonEntry | tuple[ButtonEntry, ...]) -> shapes.Chamber:
@@ -39,6 +43,12 @@ class GeometryEntry(FileModel):
     chamber: ChamberEntry | None = Field(None, description="The wall; it needs `buttons`.")
     buttons: Buttons | None = Field(None, description="One button to mirror in both axes, or a list of four.")
     map: str | None = Field(None, min_length=1, description="A file from `nlbpm map build` or `map import`.")
+    beam_size: BeamSize | None = Field(
+        None, description="The beam's rms size in x and y, in mm; else a point."
+    )
+    linear: Annotated[Formula, choice(*FORMULAS)] | None = Field(
+        None, description="Linear mode's formula; difference over sum unless the map file has another."
+    )
     kx: Length | None = Field(None, description="Linear mode's factor in mm, if not the map's own.")
     ky: Length | None = Field(None, description="Linear mode's factor in mm, if not the map's own.")
 
@@ -71,11 +81,23 @@ def build_map(entry: GeometryEntry, folder: Path) -> ResponseMap:
         bpm = solve_map(_assemble(shape.chamber, shape.buttons))
     else:
         bpm = read_map(folder / Path(entry.map or "").expanduser())
-    return bpm.with_factors(entry.kx, entry.ky)
+    bpm = bpm.with_linear(entry.linear or bpm.linear).with_factors(entry.kx, entry.ky)
+    return with_beam_size(bpm, entry.beam_size or bpm.beam_size)
 
 
 def load_map(source: str | PathLike[str]) -> ResponseMap:
-    """The response map of a preset's name, a geometry file or a map file."""
+    """The response map of one kind of BPM, solved or taken from the cache.
+
+    Args:
+        source: A preset's name such as "cesr-arc", the path of a geometry file, or that of a map file.
+
+    Returns:
+        The map. `signals(x, y)` gives φ, of shape (..., 4) in the paper's order, for positions in mm;
+        `trusted(x, y)` says where a fit holds; `kx` and `ky` are linear mode's factors in mm.
+
+    Raises:
+        InputError: If the source is none of those, or is wrong.
+    """
     path = Path(source)
     if isinstance(source, str) and source.strip().casefold() in PRESETS:
         return build_map(GeometryEntry.model_validate({"preset": source}), Path())
@@ -98,4 +120,7 @@ def load_map(source: str | PathLike[str]) -> ResponseMap:
     try:
         return build_map(entry, path.parent)
     except InputError as error:
-        raise document.error(("map" if entry.map else "buttons",), str(error)) from None
+        key = "map" if entry.map else "buttons"
+        if isinstance(error, BeamSizeError):
+            key = "beam_size"
+        raise document.error((key,), str(error)) from None

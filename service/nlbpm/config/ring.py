@@ -24,6 +24,7 @@ from nlbpm.config.timing import Timing
 from nlbpm.errors import InputError
 from nlbpm.files.hints import suggest
 from nlbpm.files.yaml_file import YamlDocument, read_yaml
+from nlbpm.maps.beam_size import BeamSizeError
 from nlbpm.maps.response import ResponseMap
 
 _WAVEFORM_PATIENCE = 0.15  # seconds; megabytes of waveforms straggle more than a frame of scalars does
@@ -135,21 +136,32 @@ def load_ring(path: str | PathLike[str]) -> Ring:
     file = document.validate(RingFile)
     folder = Path(path).absolute().parent
     _check_names(document, file)
-    maps = {}
-    for name in dict.fromkeys(entry.geometry for entry in file.bpms):
-        try:
-            maps[name] = build_map(file.geometries[name], folder)
-        except (InputError, OSError) as error:
-            raise document.error(("geometries", name), str(error)) from error
-    bpms = tuple(
-        _resolve(document, file, index, maps[entry.geometry]) for index, entry in enumerate(file.bpms)
-    )
+    maps = _maps(document, file, folder)
+    bpms = tuple(_resolve(document, file, index, response) for index, response in enumerate(maps))
     _check_inputs(document, bpms)
     ring = Ring(
         Path(path).absolute(), file, bpms, _model(document, file, folder), *_timings(document, file, bpms)
     )
     _check_optics(document, ring)
     return replace(ring, turns_timing=ring.turns_timing and _for_waveforms(ring.turns_timing, ring))
+
+
+def _maps(document: YamlDocument, file: RingFile, folder: Path) -> list[ResponseMap]:
+    """Each BPM's map. Those of one geometry and beam size share theirs."""
+    maps = {}
+    for index, entry in enumerate(file.bpms):
+        if (entry.geometry, entry.beam_size) in maps:
+            continue
+        geometry = file.geometries[entry.geometry]
+        if entry.beam_size:
+            geometry = geometry.model_copy(update={"beam_size": entry.beam_size})
+        try:
+            maps[entry.geometry, entry.beam_size] = build_map(geometry, folder)
+        except (InputError, OSError) as error:
+            if entry.beam_size and isinstance(error, BeamSizeError):
+                raise document.error(("bpms", index, "beam_size"), str(error)) from error
+            raise document.error(("geometries", entry.geometry), str(error)) from error
+    return [maps[entry.geometry, entry.beam_size] for entry in file.bpms]
 
 
 def _check_names(document: YamlDocument, file: RingFile) -> None:

@@ -7,12 +7,11 @@ import numpy as np
 
 from nlbpm.arrays import Complexes, Floats
 from nlbpm.compiled.vectors import aligned
-from nlbpm.errors import InputError
 from nlbpm.maps import solver
 from nlbpm.maps.archive import Arrays
 from nlbpm.maps.cache import cached
 from nlbpm.maps.chamber import Chamber
-from nlbpm.maps.response import Grid, ResponseMap, Tables
+from nlbpm.maps.response import Grid, ResponseMap, Tables, own_factors
 
 MAX_NODES = 1_000_000
 _OUTLINE_POINTS = 256
@@ -62,7 +61,7 @@ def make_map(
     arrays = cached("tables", content, {field.name for field in fields(Tables)}, work_out)
     largest_error = float(arrays.pop("largest_error"))
     tables = Tables(largest_error=largest_error, **{name: aligned(array) for name, array in arrays.items()})
-    kx, ky = _linear_factors(grid, tables.coefficients)
+    kx, ky = own_factors("sum", grid, tables)
     return ResponseMap(
         kx, ky, mirror_symmetric, sum_normalised, grid, potentials, outline, list(button_outlines), tables
     )
@@ -70,31 +69,3 @@ def make_map(
 
 def _as_pairs(points: Complexes) -> Floats:
     return np.stack([points.real, points.imag], axis=-1)
-
-
-def _linear_factors(grid: Grid, coefficients: Floats) -> tuple[float, float]:
-    """One over the slopes of the two differences over the sum, at the origin.
-
-    In NumPy, so that loading a map does not wait for the compiler.
-    """
-
-    def weights(t: float) -> tuple[Floats, Floats]:
-        basis = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-        return basis @ [1, t, t**2, t**3], basis @ [0, 1, 2 * t, 3 * t**2]
-
-    (column, tx), (row, ty) = divmod(-grid.x0 / grid.dx, 1), divmod(-grid.y0 / grid.dy, 1)
-    patch = coefficients[int(row) : int(row) + 4, int(column) : int(column) + 4]
-    (across, slope_x), (upward, slope_y) = weights(tx), weights(ty)
-    phi = upward @ (across @ patch)
-    factors = []
-    for slope, signs in (
-        (upward @ (slope_x @ patch) / grid.dx, np.array([-1, 1, -1, 1])),
-        (slope_y @ (across @ patch) / grid.dy, np.array([-1, -1, 1, 1])),
-    ):
-        rise = (signs @ slope - signs @ phi * slope.sum() / phi.sum()) / phi.sum()
-        if not rise > 0:
-            raise InputError(
-                "a button's signal falls as the beam moves toward it; check the order of the buttons"
-            )
-        factors.append(float(1 / rise))
-    return factors[0], factors[1]

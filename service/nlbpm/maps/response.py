@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Bools, Bytes, Floats
 from nlbpm.errors import InputError
+from nlbpm.maps.linear import FORMULAS, Formula, ratio_slopes
 from nlbpm.maps.spline import TRUSTED, evaluate
+
+POINT = (0.0, 0.0)  # as a beam size
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,29 @@ class Tables:
     largest_error: float  # mm: a position that noise leaves less certain than this may be anywhere
 
 
+def own_factors(formula: Formula, grid: Grid, tables: Tables) -> tuple[float, float]:
+    """The kx and ky that give linear mode the right slopes at the origin.
+
+    In NumPy, so that loading a map does not wait for the compiler.
+    """
+
+    def weights(t: float) -> tuple[Floats, Floats]:
+        basis = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+        return basis @ [1, t, t**2, t**3], basis @ [0, 1, 2 * t, 3 * t**2]
+
+    (column, tx), (row, ty) = divmod(-grid.x0 / grid.dx, 1), divmod(-grid.y0 / grid.dy, 1)
+    patch = tables.coefficients[int(row) : int(row) + 4, int(column) : int(column) + 4]
+    (across, slope_x), (upward, slope_y) = weights(tx), weights(ty)
+    phi = upward @ (across @ patch)
+    along_x, along_y = upward @ (slope_x @ patch) / grid.dx, slope_y @ (across @ patch) / grid.dy
+    rise_x, rise_y = ratio_slopes(formula, phi, along_x, along_y)
+    if not (rise_x > 0 and rise_y > 0):
+        raise InputError(
+            "a button's signal falls as the beam moves toward it; check the order of the buttons"
+        )
+    return 1 / rise_x, 1 / rise_y
+
+
 @dataclass(frozen=True, eq=False)
 class ResponseMap:
     """Lengths are in mm, and the buttons are in the paper's order on the last axis."""
@@ -48,18 +74,22 @@ class ResponseMap:
     sum_normalised: bool
     grid: Grid = field(repr=False)
     potentials: Floats = field(repr=False)  # (rows, columns, 4) at the grid's nodes; NaN off the map
-    outline: Floats = field(repr=False)
-    button_outlines: list[Floats] = field(repr=False)
+    outline: Floats = field(repr=False)  # (n, 2): the wall, or the edge of an imported map
+    button_outlines: list[Floats] = field(repr=False)  # (n, 2) for each button; none in an imported map
     tables: Tables = field(repr=False)
+    linear: Formula = "sum"  # linear mode's formula, to which kx and ky belong
+    beam_size: tuple[float, float] = POINT  # rms in x and y of the beam that the potentials are averaged over
 
     @cached_property
     def identity(self) -> str:
-        """A short hash of the potentials and the linear factors."""
+        """A short hash of the potentials and of linear mode's formula and factors."""
         grid = self.grid
         numbers = [*self.potentials.shape, grid.x0, grid.y0, grid.dx, grid.dy, self.kx, self.ky]
         digest = hashlib.sha256(np.array(numbers, dtype="<f8").tobytes())
         # Single precision hides the last digits, which differ from one linear algebra library to another.
         digest.update(np.nan_to_num(self.potentials).astype("<f4").tobytes())
+        if self.linear != "sum":
+            digest.update(self.linear.encode())
         return digest.hexdigest()[:12]
 
     def signals(self, x: ArrayLike, y: ArrayLike) -> Floats:
@@ -92,6 +122,17 @@ class ResponseMap:
         if kx is None and ky is None:
             return self
         return replace(self, kx=float(kx or self.kx), ky=float(ky or self.ky))
+
+    def with_linear(self, formula: Formula) -> "ResponseMap":
+        """The same map with another formula for linear mode. A factor that was the map's own stays its own."""
+        if formula not in FORMULAS:
+            raise InputError(f"linear mode's formula is {' or '.join(FORMULAS)}, not {formula!r}")
+        if formula == self.linear:
+            return self
+        before, after = (own_factors(each, self.grid, self.tables) for each in (self.linear, formula))
+        factors = np.array([self.kx, self.ky])
+        kx, ky = np.where(np.isclose(factors, before, rtol=1e-9), after, factors).tolist()
+        return replace(self, linear=formula, kx=kx, ky=ky)
 
     def _in_cells(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, ...]:
         column = (np.asarray(x, dtype=np.float64) - self.grid.x0) / self.grid.dx

@@ -3,7 +3,7 @@
 It holds only the potentials and their description. The fit's tables are worked out from them, and cached.
 """
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +14,19 @@ from nlbpm.files.atomic import atomic_write
 from nlbpm.files.text import StrPath
 from nlbpm.maps.archive import Arrays, read_arrays
 from nlbpm.maps.build import MAX_NODES, make_map
-from nlbpm.maps.response import Grid, ResponseMap
+from nlbpm.maps.linear import FORMULAS
+from nlbpm.maps.response import POINT, Grid, ResponseMap
 
-FORMAT = 1
+FORMAT = 2  # adds `linear`
 
 
 def save_map(bpm: ResponseMap, path: StrPath) -> None:
+    # Releases that know only format 1 read a map rightly unless it has another formula.
+    oldest_format = 1 if bpm.linear == "sum" else FORMAT
     with atomic_write(path) as file:
         np.savez_compressed(
             file,
-            nlbpm_map_format=FORMAT,
+            nlbpm_map_format=oldest_format,
             grid=astuple(bpm.grid),
             potentials=bpm.potentials,
             factors=(bpm.kx, bpm.ky),
@@ -31,6 +34,8 @@ def save_map(bpm: ResponseMap, path: StrPath) -> None:
             button_outlines=bpm.button_outlines or np.empty((0, 0, 2)),
             mirror_symmetric=bpm.mirror_symmetric,
             sum_normalised=bpm.sum_normalised,
+            linear=bpm.linear,
+            beam_size=bpm.beam_size,
         )
 
 
@@ -58,11 +63,15 @@ def _from_arrays(arrays: Arrays) -> ResponseMap:
             or (name == "outline" and len(array) < 3)
             or not (name == "potentials" or np.isfinite(array).all())
         ):
-            raise InputError(f"its entry {name!r} is missing or damaged; build or import the map again")
+            raise _damaged(name)
         return array.astype(np.float64)
 
-    if (found := float(entry("nlbpm_map_format"))) != FORMAT:
-        raise InputError(f"this is map format {found:g}, and this nlbpm reads format {FORMAT}; upgrade nlbpm")
+    if (found := float(entry("nlbpm_map_format"))) not in (1, FORMAT):
+        raise InputError(f"this is map format {found:g}, and this nlbpm reads up to {FORMAT}; upgrade nlbpm")
+    formula = "sum" if found == 1 else str(arrays.get("linear"))
+    if formula not in FORMULAS:
+        raise _damaged("linear")
+    size_x, size_y = entry("beam_size", 2).tolist() if "beam_size" in arrays else POINT
     grid, potentials = Grid(*entry("grid", 4).tolist()), entry("potentials", None, None, 4)
     if min(grid.dx, grid.dy) <= 0:
         raise InputError("its grid's steps are not positive; build or import the map again")
@@ -76,4 +85,9 @@ def _from_arrays(arrays: Arrays) -> ResponseMap:
         mirror_symmetric=bool(entry("mirror_symmetric")),
         sum_normalised=bool(entry("sum_normalised")),
     )
+    bpm = replace(bpm, linear=formula, beam_size=(size_x, size_y))
     return bpm.with_factors(*entry("factors", 2).tolist())
+
+
+def _damaged(name: str) -> InputError:
+    return InputError(f"its entry {name!r} is missing or damaged; build or import the map again")

@@ -21,6 +21,7 @@ SIZE = 64
 # Where one map lies in the joined tables. Lengths are in mm, except `longest_step`, in cells.
 LAYOUT = np.dtype(
     [(name, "i8") for name in ("coefficients", "cells", "starts", "start_nodes", "rows", "columns")]
+    + [("diagonals", "i8")]  # 1 for that formula in linear mode
     + [(name, "f8") for name in ("x0", "y0", "dx", "dy", "kx", "ky", "largest_error", "longest_step")]
 )
 # `node` and `cell` are indices into a map's tables, and `sample` is a column of the output.

@@ -1,4 +1,4 @@
-"""Beam positions from button signals: the paper's χ² fit, and difference over sum."""
+"""Beam positions from button signals: the paper's χ² fit, and linear mode."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +17,7 @@ from nlbpm.beam.position.kernel import fit_samples
 from nlbpm.beam.position.linear import make_linear
 from nlbpm.compiled.vectors import LANES, aligned, aligned_empty
 from nlbpm.errors import InputError
+from nlbpm.maps.linear import linear_ratios
 from nlbpm.maps.response import ResponseMap
 
 # What both kernels take after the tables: signals, maps, sigmas, masks, out, codes and offset.
@@ -55,11 +56,20 @@ def fit_position(
     masked: int | None = None,
     threads: int = 1,
 ) -> Fit:
-    """Minimise χ² over x, y and q for signals of shape (..., 4), in the paper's order.
+    """Minimise χ² over x, y and q. Bad samples are flagged and never raise.
 
-    `sigma` is one signal's noise. Unless it is left at 1, a sample that is too weak to place is not valid.
-    `masked` is the index (0 to 3) of a button to do without. `linear` gives the difference-over-sum position,
-    with the q and χ² of the map there. Bad samples are flagged and never raise.
+    Args:
+        bpm: The map, from `load_map`.
+        signals: Corrected signals in any one unit, of shape (..., 4), in the paper's order.
+        sigma: One signal's rms noise, in that unit. Unless it is left at 1, a sample that is too weak to place
+            is not valid.
+        linear: Give the position of `linear_position`, with the q and χ² of the map there.
+        masked: The index, 0 to 3, of a button to do without. Linear mode takes what the fit expects of it.
+        threads: How many threads share a long array.
+
+    Returns:
+        Arrays of the signals' leading shape: `x`, `y`, `x_err` and `y_err` in mm, `q` in the signals' unit,
+        `chi2`, `residual` as a fraction of the mean signal, `valid`, and a `FitCode` in `code`.
     """
     given = _as_signals(signals)
     if np.ndim(sigma) != 0 or not 0 < sigma < np.inf:
@@ -93,12 +103,18 @@ def fit_position(
 
 
 def linear_position(bpm: ResponseMap, signals: ArrayLike) -> tuple[Floats, Floats]:
-    """Difference over sum, in mm; NaN where the sum is not positive and finite."""
-    s1, s2, s3, s4 = np.moveaxis(_as_signals(signals).astype(np.float64, copy=False), -1, 0)
+    """Linear mode's position: difference over sum, or the diagonals if the geometry says `linear: diagonals`.
+
+    Args:
+        bpm: The map, from `load_map`, which has the formula and its kx and ky.
+        signals: Corrected signals in any one unit, of shape (..., 4), in the paper's order.
+
+    Returns:
+        x and y in mm, each of the signals' leading shape; NaN where a sum to divide by is not positive and finite.
+    """
+    across, up = linear_ratios(bpm.linear, _as_signals(signals).astype(np.float64, copy=False))
     with np.errstate(all="ignore"):
-        total = s1 + s2 + s3 + s4
-        total = np.where((total > 0) & (total < np.inf), total, np.nan)
-        return bpm.kx * (((s2 + s4) - (s1 + s3)) / total), bpm.ky * (((s3 + s4) - (s1 + s2)) / total)
+        return bpm.kx * across, bpm.ky * up
 
 
 class RingFitter:
@@ -184,6 +200,7 @@ class _JoinedTables:
             grid, tables = bpm.grid, bpm.tables
             layouts[number] = (
                 *(*offsets[tables], tables.starts.shape[1], *tables.cells.shape),
+                bpm.linear == "diagonals",
                 *(grid.x0, grid.y0, grid.dx, grid.dy, bpm.kx, bpm.ky),
                 *(tables.largest_error, _LONGEST_STEP * tables.largest_error / max(grid.dx, grid.dy)),
             )

@@ -1,6 +1,6 @@
-"""Linear mode, compiled: difference over sum, with the q and χ² of the map at that position.
+"""Linear mode, compiled: the formulas of nlbpm.maps.linear, with the q and χ² of the map at that position.
 
-Difference over sum cannot tell that a beam is out of range, so it only replaces fits that were valid.
+They cannot tell that a beam is out of range, so they only replace fits that were valid.
 """
 
 from math import sqrt
@@ -44,6 +44,21 @@ def _phi_at(block: Block, layout: Layout, coefficients: Floats, x: float, y: flo
     return _four(block.phi)
 
 
+@inlined
+def _by_sum(s: Four) -> Four:
+    """The two ratios, and their errors for noise of 1, from signals that add up to 1."""
+    u, v = (s[1] + s[3]) - (s[0] + s[2]), (s[2] + s[3]) - (s[0] + s[1])
+    return u, v, 2 * sqrt(1 + u * u), 2 * sqrt(1 + v * v)
+
+
+@inlined
+def _by_diagonals(s: Four) -> Four:
+    rising, falling = s[3] + s[0], s[2] + s[1]
+    a, b = (s[3] - s[0]) / rising, (s[2] - s[1]) / falling
+    error = sqrt(((1 + a * a) / (rising * rising) + (1 + b * b) / (falling * falling)) / 2)
+    return (a - b) / 2, (a + b) / 2, error, error
+
+
 @entry
 def make_linear(
     scratch: Records,
@@ -72,16 +87,20 @@ def make_linear(
             )
         s1, s2, s3, s4 = _four(block.raw)
         total = s1 + s2 + s3 + s4
-        u, v = ((s2 + s4) - (s1 + s3)) / total, ((s3 + s4) - (s1 + s2)) / total
+        s = s1 / total, s2 / total, s3 / total, s4 / total
+        if layout.diagonals:
+            u, v, u_error, v_error = _by_diagonals(s)
+        else:
+            u, v, u_error, v_error = _by_sum(s)
         x, y = layout.kx * u, layout.ky * v
         if not on_map(layout, cells, (x - layout.x0) / layout.dx, (y - layout.y0) / layout.dy):
             refuse(out, codes, at, OUT_OF_RANGE)
             continue
-        phi, s = _phi_at(block, layout, coefficients, x, y), (s1 / total, s2 / total, s3 / total, s4 / total)
+        phi = _phi_at(block, layout, coefficients, x, y)
         q = dot(s, phi) / dot(phi, phi)
         miss = less(s, q, phi)
         out[X, at], out[Y, at], out[Q, at] = x, y, q * total
         out[CHI2, at], out[RESIDUAL, at] = dot(miss, miss) * (total / sigma) ** 2, 4 * sqrt(dot(miss, miss))
         if masked < 0:
-            out[X_ERR, at] = 2 * layout.kx * sqrt(1 + u * u) * sigma / total
-            out[Y_ERR, at] = 2 * layout.ky * sqrt(1 + v * v) * sigma / total
+            out[X_ERR, at] = layout.kx * u_error * sigma / total
+            out[Y_ERR, at] = layout.ky * v_error * sigma / total

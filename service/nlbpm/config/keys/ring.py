@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, PositiveFloat
 
-from nlbpm.config.geometry import GeometryEntry
+from nlbpm.config.geometry import BeamSize, GeometryEntry
 from nlbpm.config.keys.inputs import Inputs, Wiring
 from nlbpm.config.keys.limits import Limits
 from nlbpm.config.keys.names import served_name
@@ -30,6 +30,9 @@ class BpmEntry(Wiring):
     )
     roll: float = Field(
         default=0.0, ge=-3.1416, le=3.1416, description="Its rotation from +x towards +y, in rad."
+    )
+    beam_size: BeamSize | None = Field(
+        default=None, description="The beam's rms size here in x and y, in mm, if not its geometry's."
     )
     turn_offset: int = Field(
         default=0, ge=-1024, le=1024, description="Its sample i is the ring's turn i + turn_offset."

@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from nlbpm.arrays import Floats
 from nlbpm.beam.position.fit import fit_position, linear_position
+from nlbpm.maps.linear import FORMULA_NAMES
 from nlbpm.maps.response import ResponseMap
 from nlbpm.maps.trust import WORST_RESOLUTION
 from nlbpm.tools.map.summary import NOISE, reach, resolution
@@ -100,5 +101,5 @@ def _draw_grids(left: Axes, right: Axes, bpm: ResponseMap, x: Floats, y: Floats)
     left.plot(beam_x, beam_y, color=_FAINT, linewidth=0.7)
     left.plot(*linear_position(bpm, signals), color=_LINEAR, linewidth=0.8)
     right.plot(fit.x, fit.y, color=_FIT, linewidth=0.8)
-    left.set_title(f"A {step:g} mm grid by difference over sum", fontsize=11)
+    left.set_title(f"A {step:g} mm grid by {FORMULA_NAMES[bpm.linear]}", fontsize=11)
     right.set_title("The same grid by the fit", fontsize=11)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from nlbpm.arrays import Floats
+from nlbpm.maps.linear import FORMULA_NAMES
 from nlbpm.maps.resolution import noise_gain
-from nlbpm.maps.response import ResponseMap
+from nlbpm.maps.response import POINT, ResponseMap
 
 NOISE = 1e-3  # of a centred beam's signal, on each button
 SUM_ONLY = (
@@ -33,12 +34,15 @@ def reach(bpm: ResponseMap, direction: complex) -> float:
 def summary(bpm: ResponseMap) -> str:
     rows, columns = bpm.potentials.shape[:2]
     left, right, down, up = (reach(bpm, direction) for direction in (-1, 1, -1j, 1j))
+    formula = "" if bpm.linear == "sum" else f", for {FORMULA_NAMES[bpm.linear]}"
     lines = {
-        "kx, ky": f"{bpm.kx:.4f}, {bpm.ky:.4f} mm",
+        "kx, ky": f"{bpm.kx:.4f}, {bpm.ky:.4f} mm{formula}",
         "trusted": f"x from {-left:.1f} to {right:.1f} mm and y from {-down:.1f} to {up:.1f} mm, along the axes",
         "resolution": f"{resolution(bpm, np.zeros(1), np.zeros(1))[0]:.1f} µm at the centre, for {NOISE:.1%} noise",
         "symmetry": "mirrored in both axes" if bpm.mirror_symmetric else "not mirrored in both axes",
         "grid": f"{columns} × {rows} points, {bpm.grid.dx:.4g} × {bpm.grid.dy:.4g} mm apart",
         "identity": bpm.identity,
     }
+    if bpm.beam_size != POINT:
+        lines["beam size"] = "{:g} × {:g} mm rms".format(*bpm.beam_size)
     return "\n".join([f"{name:12}{text}" for name, text in lines.items()] + [SUM_ONLY] * bpm.sum_normalised)
