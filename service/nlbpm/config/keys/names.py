@@ -18,7 +18,20 @@ def served_name(text: str) -> str:
     return text
 
 
+def _without_protocol(text: str) -> str:
+    """Displays write `ca://NAME` or `pva://NAME`, and names get copied from there."""
+    if not (found := re.match(r"([A-Za-z]+)://", text)):
+        return text
+    if found[1].lower() != "ca":
+        raise ValueError(
+            f"inputs are read over Channel Access only, so {found[0]} cannot be used; "
+            f"if its IOC serves Channel Access too, write {text[found.end() :]}"
+        )
+    return text[found.end() :]
+
+
 def _input_name(text: str) -> str:
+    text = _without_protocol(text)
     if macro := re.search(r"\$[({][^)}]*[)}]?", text.replace(NAME_MACRO, "")):
         raise ValueError(f"unknown macro {macro[0]}; the only one is {NAME_MACRO}")
     if not re.fullmatch(r"[!-~]{1,200}", text):
