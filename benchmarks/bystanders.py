@@ -32,7 +32,7 @@ class Discard(ArraySink):
         self.ready = self.ready or bool(subscribed.all())
         return end - start if self.ready else 0
 
-    def take_update(self, header, payload):
+    def take_update(self, index, header, payload):
         pass
 
 

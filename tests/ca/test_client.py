@@ -1,10 +1,12 @@
 import pytest
+from pydantic import TypeAdapter
 
 from nlbpm.ca.client import Client
 from nlbpm.ca.environment import ClientSettings, ServerSettings
 from nlbpm.ca.protocol import Kind
 from nlbpm.ca.sinks import ScalarSink
 from nlbpm.ca.store import PvSpec, Store
+from nlbpm.config.keys.names import PvName
 from nlbpm.errors import InputError
 from nlbpm.loopback import HOST, loopback_environment
 from support.processes import wait_for
@@ -90,3 +92,10 @@ def test_the_servers_variables_win_over_the_clients():
 def test_a_wrong_variable_is_named(name, text):
     with pytest.raises(InputError, match=name):
         ServerSettings.from_environment(loopback_environment() | {name: text})
+
+
+def test_an_input_may_be_written_with_ca_but_not_with_pva():
+    name = TypeAdapter(PvName).validate_python
+    assert (name("ca://SR:$(NAME):A"), name("SR:a/b")) == ("SR:$(NAME):A", "SR:a/b")
+    with pytest.raises(ValueError, match=r"Channel Access only, so pva:// cannot be used; .* write SR:A"):
+        name("pva://SR:A")

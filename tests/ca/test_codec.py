@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from nlbpm.ca.channels import find_channel
 from nlbpm.ca.circuit import Circuit
 from nlbpm.ca.encoding import Encoder
+from nlbpm.ca.links import Link
 from nlbpm.ca.monitors import Monitors
 from nlbpm.ca.protocol import WIRE_TYPES, Kind
 from nlbpm.ca.sinks import ArraySink, ScalarSink
@@ -78,9 +79,10 @@ class Owner:
 
     def __init__(self):
         self.reasons = []
+        self.links = [Link()] * 5
 
-    def created(self, *_):
-        return True
+    def set_link(self, index, link):
+        self.links[index] = link
 
     def found(self, *_):
         pass
@@ -150,12 +152,13 @@ def test_arrays_are_decoded_however_the_stream_is_split_and_cut_when_too_long(ki
     received = []
     assert not receive(ArraySink(lambda index, update: received.append(update), 2000), kind, stream, cuts)
     assert [update.values.tolist() for update in received] == [values[:2000].tolist() for values in sent]
+    assert [update.length for update in received] == lengths
     assert all((update.stamp, update.severity) == (99, 1) for update in received)
 
 
 def test_an_update_that_the_server_could_not_read_is_invalid_and_not_zero():
     stream = bytearray(caproto_update(20, [0.0], (0, 0), 5, 3))
-    stream[8:12] = caproto.CAStatus.ECA_NORDACCESS.value.code_with_severity.to_bytes(4)
+    stream[8:12] = caproto.CAStatus.ECA_GETFAIL.value.code_with_severity.to_bytes(4)
     received = []
     receive(ScalarSink(lambda batch, count: received.extend(batch[:count].tolist())), 6, bytes(stream), [])
     [(index, value, _, severity)] = received

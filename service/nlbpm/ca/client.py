@@ -1,49 +1,40 @@
 """Monitors on a list of PVs that find their servers, and find them again after any outage."""
 
 import asyncio
-import contextlib
 import errno
 import socket
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-
-import caproto
+from dataclasses import replace
 
 from nlbpm.ca.circuit import Circuit
 from nlbpm.ca.environment import Address, ClientSettings
-from nlbpm.ca.protocol import VERSION, Command, Header, Kind, pack_text, split_datagram
+from nlbpm.ca.links import Link
+from nlbpm.ca.protocol import Header
+from nlbpm.ca.searches import SearchSocket, search_request, server_named
 from nlbpm.ca.sinks import Sink
+
+__all__ = ["Client", "Link"]
 
 _FIRST_SEARCH_DELAY = 0.05
 _LAST_SEARCH_DELAY = 2.0
-_DATAGRAM_SIZE = 1400
-_DATAGRAMS_PER_TURN = 32
-_TURN_PAUSE = 0.003
-_NO_REPLY_IF_MISSING = 5
-_SENDER_ADDRESS = 0xFFFFFFFF
-_CHECKS_BEFORE_PROBE, _CHECKS_BEFORE_CLOSE = 2, 5  # a check is half of the quiet time
-
-
-@dataclass(frozen=True)
-class Link:
-    """How one PV stands. It is connected when there is no problem."""
-
-    problem: str | None = "not found"
-    server: Address | None = None
-    kind: Kind | None = None
-    count: int = 0
-
-    @property
-    def connected(self) -> bool:
-        return self.problem is None
+_SEARCHES_PER_TURN, _SURVEYS_PER_TURN = 32, 1  # datagrams
+# A check is half of the quiet time, so one a second unless EPICS_CA_CONN_TMO is set.
+_CHECKS_BEFORE_PROBE, _CHECKS_BEFORE_CLOSE = 2, 5
+_CHECKS_BEFORE_RETRY = 10
+_CHECKS_PER_SURVEY = 60
+_CHECKS_PER_SURVEY_OF_DUPLICATES = 5
+_CHECKS_BEFORE_FORGETTING = 3 * _CHECKS_PER_SURVEY_OF_DUPLICATES
 
 
 class Client:
     """Runs from entering its `with` block, on the running event loop, until leaving it.
 
-    `on_link(index, link)` reports each change. The first update after a connection is the value that the server
+    `on_link(index, link)` reports each change but one: when only `also_served_by` changes, the connection is as it
+    was, and `on_duplicate(index, link)` is called. The first update after a connection is the value that the server
     held already, which may be of any age. An empty name is never searched for.
+
+    A PV that has been found is still searched for now and then, in a survey. Otherwise a second server that took over
+    while the first was down would never be noticed.
     """
 
     def __init__(
@@ -52,83 +43,82 @@ class Client:
         sink: Sink,
         settings: ClientSettings,
         on_link: Callable[[int, Link], None] = lambda index, link: None,
+        on_duplicate: Callable[[int, Link], None] = lambda index, link: None,
     ) -> None:
         self.names = tuple(names)
         self.links = [Link() if name else Link("not in the ring file") for name in names]
-        self._sink, self._settings, self._on_link = sink, settings, on_link
+        self._sink, self._settings = sink, settings
+        self._on_link, self._on_duplicate = on_link, on_duplicate
+        self._requests = [search_request(name, index) for index, name in enumerate(names)]
         self._missing = {index for index, name in enumerate(names) if name}
-        self._requests = [
-            pack_text(Command.SEARCH, name, _NO_REPLY_IF_MISSING, VERSION, index, index)
-            for index, name in enumerate(names)
-        ]
+        self._chosen: dict[int, Address] = {}
+        self._others: dict[int, dict[Address, int]] = {}  # with the check at which each last answered
+        self._retry_at: dict[int, int] = {}
         self._circuits: dict[Address, Circuit] = {}
-        self._outbox: deque[tuple[bytes, Address]] = deque()
         self._search_delay = _FIRST_SEARCH_DELAY
+        self._checks = 0
         self._is_open = False
+
+    @property
+    def duplicated(self) -> list[int]:
+        """The indices of the PVs that more than one server answers for."""
+        return sorted(self._others)
 
     def __enter__(self) -> "Client":
         self._loop = asyncio.get_running_loop()
-        self._udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
-        self._udp.setblocking(False)
-        searched = self._settings.search
-        self._udp.bind(("127.0.0.1" if all(host.startswith("127.") for host, _ in searched) else "", 0))
-        self._loop.add_reader(self._udp.fileno(), self._read_replies)
+        self._searches = SearchSocket(self._settings.search, _SEARCHES_PER_TURN, self.found)
+        self._surveys = SearchSocket(self._settings.search, _SURVEYS_PER_TURN, self.found)
         self._is_open = True
         self._search_timer = self._loop.call_later(0, self._search)
-        self._check_timer = self._loop.call_later(0, self._check_circuits)
+        self._check_timer = self._loop.call_later(0, self._check)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._is_open = False
         self._search_timer.cancel()
         self._check_timer.cancel()
-        self._loop.remove_reader(self._udp.fileno())
-        self._udp.close()
+        self._searches.close()
+        self._surveys.close()
         for circuit in list(self._circuits.values()):
             circuit.close()
 
     def _search(self) -> None:
-        """A round is sent a few datagrams at a time, so that it neither holds up frames nor floods a server."""
-        if not self._outbox and self._missing:
-            requests = [self._requests[index] for index in sorted(self._missing)]
-            self._outbox.extend(
-                (datagram, address) for datagram in _datagrams(requests) for address in self._settings.search
-            )
-            for address in self._settings.name_servers:
-                if (circuit := self._circuit(address)) is not None and not circuit.unsent:
-                    circuit.send(b"".join(requests))
-        for _ in range(min(len(self._outbox), _DATAGRAMS_PER_TURN)):
-            with contextlib.suppress(OSError):
-                self._udp.sendto(*self._outbox.popleft())
         if not self._missing:
-            self._outbox.clear()
             self._search_delay = _FIRST_SEARCH_DELAY
             delay = _LAST_SEARCH_DELAY / 8
-        elif self._outbox:
-            delay = _TURN_PAUSE
         else:
-            delay, self._search_delay = self._search_delay, min(2 * self._search_delay, _LAST_SEARCH_DELAY)
+            self._ask(self._searches, self._missing)
+            delay = self._search_delay
+            self._search_delay = min(2 * delay, _LAST_SEARCH_DELAY)
         self._search_timer = self._loop.call_later(delay, self._search)
 
-    def _read_replies(self) -> None:
-        try:
-            data, sender = self._udp.recvfrom(65536)
-        except OSError:
+    def _ask(self, searches: SearchSocket, indices: Iterable[int]) -> None:
+        if searches.busy or not (requests := [self._requests[index] for index in sorted(indices)]):
             return
-        for header, _ in split_datagram(data):
-            if header.command == Command.SEARCH:
-                self.found(header, sender)
+        searches.send(requests)
+        for address in self._settings.name_servers:
+            if (circuit := self._circuit(address)) is not None and not circuit.unsent:
+                circuit.send(b"".join(requests))
 
     def found(self, reply: Header, sender: Address) -> None:
-        if reply.parameter2 not in self._missing:
-            return
-        named = reply.parameter1 not in (0, _SENDER_ADDRESS)
-        host = socket.inet_ntoa(reply.parameter1.to_bytes(4)) if named else sender[0]
-        if (circuit := self._circuit((host, reply.data_type or sender[1]))) is not None:
-            self._missing.remove(reply.parameter2)
-            circuit.open_channel(reply.parameter2)
+        index, server = reply.parameter2, server_named(reply, sender)
+        if index in self._missing:
+            if (circuit := self._circuit(server)) is not None:
+                self._missing.remove(index)
+                self._chosen[index] = server
+                circuit.open_channel(index)
+        elif index in self._chosen and server != self._chosen[index]:
+            self._set_others(index, self._others.get(index, {}) | {server: self._checks})
+
+    def _set_others(self, index: int, others: dict[Address, int]) -> None:
+        if others:
+            self._others[index] = others
+        else:
+            self._others.pop(index, None)
+        addresses = tuple(sorted(others))
+        if addresses != self.links[index].also_served_by:
+            self.links[index] = replace(self.links[index], also_served_by=addresses)
+            self._on_duplicate(index, self.links[index])
 
     def _circuit(self, address: Address) -> Circuit | None:
         if address not in self._circuits:
@@ -145,44 +135,50 @@ class Client:
             self._circuits[address] = circuit
         return self._circuits[address]
 
-    def _check_circuits(self) -> None:
+    def _check(self) -> None:
         """Counting checks, not seconds, keeps a pause of this process from condemning every server."""
+        self._checks += 1
         for circuit in list(self._circuits.values()):
             circuit.quiet_checks += 1
             if circuit.quiet_checks >= _CHECKS_BEFORE_CLOSE:
                 circuit.close("the server stopped answering")
             elif circuit.quiet_checks == _CHECKS_BEFORE_PROBE:
                 circuit.probe()
-        self._check_timer = self._loop.call_later(self._settings.quiet_time / 2, self._check_circuits)
+        for index, check in list(self._retry_at.items()):
+            if check <= self._checks:
+                del self._retry_at[index]
+                self._search_again(index)
+        if self._checks % _CHECKS_PER_SURVEY_OF_DUPLICATES == 0:
+            self._survey()
+        self._check_timer = self._loop.call_later(self._settings.quiet_time / 2, self._check)
 
-    def _set_link(self, index: int, link: Link) -> None:
+    def _survey(self) -> None:
+        if self._surveys.busy:
+            return
+        oldest = self._checks - _CHECKS_BEFORE_FORGETTING
+        for index, others in list(self._others.items()):
+            self._set_others(index, {server: check for server, check in others.items() if check >= oldest})
+        self._ask(self._surveys, self._others if self._checks % _CHECKS_PER_SURVEY else self._chosen)
+
+    def _search_again(self, index: int) -> None:
+        self._missing.add(index)
+        self._chosen.pop(index, None)
+        self._set_others(index, {})
+
+    def set_link(self, index: int, link: Link) -> None:
+        link = replace(link, also_served_by=self.links[index].also_served_by)
         if link != self.links[index]:
             self.links[index] = link
             self._on_link(index, link)
 
-    def created(self, index: int, data_type: int, count: int, server: Address) -> bool:
-        if data_type > Kind.DOUBLE:
-            self._set_link(index, Link(f"it has the unknown type {data_type}", server))
-        else:
-            self._set_link(
-                index, Link(self._sink.objection(Kind(data_type), count), server, Kind(data_type), count)
-            )
-        return self.links[index].connected
+    def refused(self, index: int, link: Link) -> None:
+        self._retry_at[index] = self._checks + _CHECKS_BEFORE_RETRY
+        self.set_link(index, link)
 
     def lost(self, indices: Iterable[int], reason: str) -> None:
         for index in sorted(indices) if self._is_open else ():
-            self._missing.add(index)
-            self._set_link(index, Link(reason))
+            self._search_again(index)
+            self.set_link(index, Link(reason))
 
     def circuit_closed(self, circuit: Circuit) -> None:
         self._circuits.pop(circuit.address, None)
-
-
-def _datagrams(requests: Iterable[bytes]) -> list[bytes]:
-    version = bytes(caproto.VersionRequest(0, VERSION))
-    datagrams = [version]
-    for request in requests:
-        if len(datagrams[-1]) + len(request) > _DATAGRAM_SIZE:
-            datagrams.append(version)
-        datagrams[-1] += request
-    return datagrams

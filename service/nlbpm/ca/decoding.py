@@ -8,7 +8,17 @@ from numpy.typing import NDArray
 
 from nlbpm.arrays import Bools, Bytes, Records
 from nlbpm.ca.encoding import value_offset
-from nlbpm.ca.protocol import NORMAL, WIRE_TYPES, Command, Form, Header, Kind, ProtocolError, Severity
+from nlbpm.ca.protocol import (
+    NORMAL,
+    WIRE_TYPES,
+    Command,
+    Form,
+    Header,
+    Kind,
+    ProtocolError,
+    Severity,
+    read_text,
+)
 from nlbpm.compiled.jit import kernel
 
 UPDATE = np.dtype([("input", "i8"), ("value", "f8"), ("stamp", "i8"), ("severity", "i8")])
@@ -18,6 +28,7 @@ _SCALAR_START = int.from_bytes(struct.pack("!HHHH", Command.EVENT_ADD, SCALAR_SI
 _INVALID = int(Severity.INVALID)
 _LAYOUTS = {Form.TIME + kind: (value_offset(Form.TIME, kind), np.dtype(WIRE_TYPES[kind])) for kind in Kind}
 _ALARM_AND_TIME = struct.Struct("!HHII")
+_STATES = struct.Struct("!4xH" + "26s" * 16)
 
 
 class ArrayUpdate(NamedTuple):
@@ -25,6 +36,7 @@ class ArrayUpdate(NamedTuple):
     stamp: int  # ns from the EPICS epoch
     severity: int
     status: int
+    length: int = 0  # how many elements the server sent; more than `values` holds if it was cut
 
 
 @kernel(inline="always")
@@ -67,4 +79,16 @@ def decode_array(header: Header, payload: memoryview, most: int) -> ArrayUpdate:
         raise ProtocolError(f"an update too short for its {header.data_count} elements")
     status, severity, seconds, nanoseconds = _ALARM_AND_TIME.unpack_from(payload)
     values = np.frombuffer(bytes(payload[offset : offset + count * element.itemsize]), element)
-    return ArrayUpdate(values, seconds * 10**9 + nanoseconds, min(severity, _INVALID), status)
+    return ArrayUpdate(
+        values, seconds * 10**9 + nanoseconds, min(severity, _INVALID), status, header.data_count
+    )
+
+
+def decode_states(header: Header, payload: memoryview) -> tuple[str, ...]:
+    """The names of an enum's states, from a CTRL_ENUM update."""
+    if header.parameter1 != NORMAL:
+        return ()
+    if len(payload) < _STATES.size:
+        raise ProtocolError("an update too short for an enum's states")
+    count, *states = _STATES.unpack_from(payload)
+    return tuple(read_text(state) for state in states[:count])

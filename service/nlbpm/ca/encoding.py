@@ -10,10 +10,12 @@ import caproto
 import numpy as np
 from numpy.typing import NDArray
 
+from nlbpm.arrays import Floats
 from nlbpm.ca.channels import Channel, record_type
 from nlbpm.ca.protocol import (
     GET_FAILED,
     NORMAL,
+    STRING_SIZE,
     WIRE_TYPES,
     Form,
     Kind,
@@ -147,20 +149,47 @@ class Encoder:
 
 def decode_put(spec: PvSpec, data_type: int, count: int, payload: bytes) -> float:
     """The number that a put asks for. Raises ValueError, with the reason, for one that the PV cannot hold."""
-    if data_type > Kind.DOUBLE or count != 1:
-        raise ValueError(f"one plain value is needed, not {count} of DBR type {data_type}")
+    if count != 1:
+        raise ValueError(f"one value is needed, not {count}")
+    [value] = decode_array_put(spec, data_type, count, payload).tolist()
+    if math.isnan(value):
+        raise ValueError("nan is not a number")
+    return float(value)
+
+
+def decode_array_put(spec: PvSpec, data_type: int, count: int, payload: bytes) -> Floats:
+    """As `decode_put`, for all the numbers that were sent. Here NaN is allowed."""
+    if data_type > Kind.DOUBLE:
+        raise ValueError(f"plain values are needed, not DBR type {data_type}")
+    element = _WIRE[Kind(data_type)]
+    # libca sends a single string only as far as its end.
+    if len(payload) < count * element.itemsize and (data_type, count) != (Kind.STRING, 1):
+        raise ValueError(f"the request is too short for its {count} values")
     if data_type == Kind.STRING:
-        text = read_text(payload).strip()
-        states = [state.lower() for state in spec.states]
-        try:
-            value = float(states.index(text.lower()) if text.lower() in states else text)
-        except ValueError:
-            raise ValueError(f"{text[:40]!r} is not {' or '.join(spec.states) or 'a number'}") from None
+        texts = [payload[start : start + STRING_SIZE] for start in range(0, count * STRING_SIZE, STRING_SIZE)]
+        values = np.array([_parse(read_text(text).strip(), spec) for text in texts], float)
     else:
-        value = float(np.frombuffer(payload, _WIRE[Kind(data_type)], 1)[0])
+        with np.errstate(invalid="ignore"):
+            values = np.frombuffer(payload, element, count).astype(float)
+    _check_range(values[~np.isnan(values)], spec)
+    return values
+
+
+def _parse(text: str, spec: PvSpec) -> float:
+    states = [state.lower() for state in spec.states]
+    if text.lower() in states:
+        return states.index(text.lower())
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not {' or '.join(spec.states) or 'a number'}") from None
+
+
+def _check_range(values: Floats, spec: PvSpec) -> None:
     low, high = (0, len(spec.states) - 1) if spec.states else spec.limits
-    if not math.isfinite(value) or (low < high and not low <= value <= high):
-        raise ValueError(f"{value:g} is outside {low:g} to {high:g}")
-    if spec.kind not in (Kind.FLOAT, Kind.DOUBLE) and not value.is_integer():
-        raise ValueError(f"{value:g} is not a whole number")
-    return value
+    if low < high and len(outside := values[(values < low) | (values > high)]):
+        raise ValueError(f"{outside[0]:g} is outside {low:g} to {high:g}")
+    if np.isinf(values).any():
+        raise ValueError("an infinite value cannot be set")
+    if spec.kind not in (Kind.FLOAT, Kind.DOUBLE) and len(broken := values[values % 1 != 0]):
+        raise ValueError(f"{broken[0]:g} is not a whole number")

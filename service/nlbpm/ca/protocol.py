@@ -8,6 +8,8 @@ from typing import NamedTuple
 import caproto
 
 VERSION = 13
+FIRST_VERSION_WITH_COUNT_ZERO = 13  # EPICS base 3.14.12
+READ_RIGHT, WRITE_RIGHT = 1, 2
 EPOCH_NS = 631_152_000 * 1_000_000_000  # 1990-01-01, from which EPICS counts time
 STRING_SIZE = 40
 HEADER = struct.Struct("!HHHHII")
@@ -31,6 +33,7 @@ class Command(IntEnum):
     WRITE_NOTIFY = 19
     CLIENT_NAME = 20
     HOST_NAME = 21
+    ACCESS_RIGHTS = 22
     ECHO = 23
     CREATE_FAILED = 26
     SERVER_DISCONNECT = 27
@@ -82,6 +85,7 @@ def _reply(name: str) -> int:
 NORMAL = _reply("NORMAL")
 GET_FAILED = _reply("GETFAIL")
 PUT_FAILED = _reply("PUTFAIL")
+NO_READ_ACCESS = _reply("NORDACCESS")
 NO_WRITE_ACCESS = _reply("NOWTACCESS")
 BAD_MONITOR = _reply("BADMONID")
 
@@ -94,6 +98,13 @@ WIRE_TYPES = {
     Kind.LONG: ">i4",
     Kind.DOUBLE: ">f8",
 }
+
+
+def describe_status(status: int) -> str:
+    for known in caproto.CAStatus:
+        if known.value.code_with_severity == status:
+            return str(known.name)
+    return f"status {status}"
 
 
 class ProtocolError(Exception):

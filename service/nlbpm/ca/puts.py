@@ -3,12 +3,17 @@
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from nlbpm.ca.channels import Channel
-from nlbpm.ca.encoding import decode_put
-from nlbpm.ca.protocol import NO_WRITE_ACCESS, NORMAL, PUT_FAILED, Header
+from nlbpm.ca.encoding import decode_array_put, decode_put
+from nlbpm.ca.protocol import NO_WRITE_ACCESS, NORMAL, PUT_FAILED, Header, Kind
 from nlbpm.ca.store import PvSpec
 
+_SHOWN_ELEMENTS = 3
 log = logging.getLogger(__name__)
 
 
@@ -31,9 +36,13 @@ class PutRefusedError(Exception):
 
 @dataclass(frozen=True)
 class Writes:
-    """`apply` gets a writable PV's name and a value within its limits, and posts the value if it takes it."""
+    """`apply` gets a writable PV's name and a value within its limits, and posts the value if it takes it.
 
-    apply: Callable[[str, float], Awaitable[None]] | None = None
+    The value of a scalar is a finite float. That of a waveform is a 1-D float array, which may hold NaN and is as
+    long as the client made it: `apply` checks the length.
+    """
+
+    apply: Callable[[str, Any], Awaitable[None]] | None = None
     may_write: Callable[[Peer], bool] = lambda _: True
     pause: float = 0.005  # after each put; it bounds what one client can write to the log and the disk
 
@@ -43,10 +52,11 @@ class Writes:
     async def put(self, channel: Channel, peer: Peer, request: Header, payload: bytes) -> int:
         """Carry out a client's put and return the status for its reply."""
         spec = channel.spec
-        old = _show(spec, float(channel.read()[0])) if spec.is_number else "-"
+        old = "-" if spec.kind == Kind.STRING else _show(spec, channel.read())
+        decode = decode_put if spec.length is None else decode_array_put
         new, outcome, refusal = "-", PUT_FAILED, None
         try:
-            value = decode_put(spec, request.data_type, request.data_count, payload)
+            value = decode(spec, request.data_type, request.data_count, payload)
             new = _show(spec, value)
         except ValueError as error:
             refusal = str(error)
@@ -64,5 +74,12 @@ class Writes:
         return outcome
 
 
-def _show(spec: PvSpec, value: float) -> str:
+def _show(spec: PvSpec, values: ArrayLike) -> str:
+    numbers = np.ravel(values)
+    if spec.length is not None:
+        shown = [f"{number:.6g}" for number in numbers[:_SHOWN_ELEMENTS]]
+        if len(numbers) > _SHOWN_ELEMENTS:
+            shown.append(f"...({len(numbers)})")
+        return f"[{','.join(shown)}]"
+    value = float(numbers[0])
     return spec.states[int(value)] if 0 <= value < len(spec.states) else f"{value:.10g}"

@@ -19,6 +19,7 @@ from nlbpm.ca.monitors import Monitors
 from nlbpm.ca.protocol import (
     BAD_MONITOR,
     NORMAL,
+    STRING_SIZE,
     VERSION,
     Command,
     Header,
@@ -102,10 +103,11 @@ class Session(Stream):
         wants_more = False
         while not self.unsent and self._putting is None:
             header = read_header(self.view, self.start, self.end)
-            if header is not None and header.payload_size > LARGEST_REQUEST:
-                raise ProtocolError(
-                    f"a request of {header.payload_size} bytes; the limit is {LARGEST_REQUEST}"
-                )
+            if header is not None:
+                limit = max(LARGEST_REQUEST, STRING_SIZE * self._store.longest_writable)
+                if header.payload_size > limit:
+                    raise ProtocolError(f"a request of {header.payload_size} bytes; the limit is {limit}")
+                self.make_room(header.size + header.payload_size)
             if header is None or (end := self.start + header.size + header.payload_size) > self.end:
                 wants_more = True
                 break

@@ -91,6 +91,7 @@ class Store:
             for index, spec in enumerate(specs)
             if not spec.is_number
         }
+        self.longest_writable = max((spec.length or 1 for spec in specs if spec.writable), default=1)
         self.on_post: Callable[[], None] = lambda: None
         nothing = np.zeros(0, np.int64)
         self.post_numbers(nothing.reshape(0, 0), np.zeros((0, 0)), nothing, nothing, 0)

@@ -1,4 +1,4 @@
-"""A TCP connection on the event loop, read into one buffer that is never reallocated."""
+"""A TCP connection on the event loop, read into one buffer that grows only when a message needs it."""
 
 import asyncio
 import socket
@@ -23,6 +23,7 @@ class Stream:
         self.is_open = True
         self._socket = connection
         self._reading = False
+        self._to_pass_over = 0
         self.set_reading(True)
 
     def received(self) -> None:
@@ -33,6 +34,21 @@ class Stream:
 
     def closed(self, reason: str | None) -> None:
         """Called once. The reason is None when either side left in the ordinary way."""
+
+    def make_room(self, size: int) -> None:
+        """Let the buffer hold a message of this size."""
+        if size > len(self.buffer):
+            unread = self.buffer[self.start : self.end]
+            self.buffer = np.empty(size, np.uint8)
+            self.buffer[: len(unread)] = unread
+            self.view = self.buffer.data
+            self.start, self.end = 0, len(unread)
+
+    def pass_over(self, size: int) -> None:
+        """Move `start` past this many bytes, even if some are still to come."""
+        here = min(size, self.end - self.start)
+        self.start += here
+        self._to_pass_over = size - here
 
     def set_reading(self, reading: bool) -> None:
         if self.is_open and reading != self._reading:
@@ -57,6 +73,8 @@ class Stream:
             return
         if size:
             self.end += size
+            if self._to_pass_over:
+                self.pass_over(self._to_pass_over)
             self.process()
         else:
             self.close()
