@@ -1,7 +1,5 @@
 """Conventions, and records that are kicked, short, broken or out of step."""
 
-from dataclasses import fields
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +7,8 @@ from hypothesis import strategies as st
 
 import nlbpm
 from nlbpm.beam.optics import demodulation, turn_block
-from nlbpm.beam.optics.solver import ModelOptics, OpticsSolver, PlaneOptics, TurnRecord
+from nlbpm.beam.optics.solver import ModelOptics, OpticsSolver, TurnRecord
+from nlbpm.beam.optics.values import COLUMNS
 from nlbpm.errors import InputError
 from support.round_pipe import round_pipe_signals
 from support.turns import (
@@ -228,8 +227,8 @@ def test_bad_data_never_raises_and_what_is_invalid_is_nan(data):
     for mode in optics.from_turns(ring, data.draw(st.booleans()), driven):
         assert np.isfinite([mode.phase[mode.valid], mode.phase_err[mode.valid]]).all()
         assert np.isfinite(mode.tune) == mode.valid.any()
-        for field in fields(PlaneOptics)[2:]:
-            assert np.isnan(getattr(mode, field.name)[~mode.valid]).all()
+        for name in COLUMNS:
+            assert np.isnan(getattr(mode, name)[~mode.valid]).all()
 
 
 def test_nothing_is_compiled_after_the_constructor():

@@ -15,11 +15,11 @@ def check_sample(model):
     np.testing.assert_array_equal(model.beta_y, [6.125, np.nan, 4.25])
     np.testing.assert_array_equal(model.alpha_x, [-1.75, np.nan, -1.625])
     np.testing.assert_array_equal(model.alpha_y, [0.875, np.nan, 0.625])
-    np.testing.assert_allclose(model.phase_x, [4.5 * np.pi, np.nan, 0.01 * np.pi])
-    np.testing.assert_allclose(model.phase_y, [4.75 * np.pi, np.nan, 0.05 * np.pi])
+    np.testing.assert_allclose(model.phase_x, 2 * np.pi * np.array([2.25, np.nan, 0.005 + 2.556]))
+    np.testing.assert_allclose(model.phase_y, 2 * np.pi * np.array([2.375, np.nan, 0.025 + 2.637]))
 
 
-def test_bpms_come_in_the_rings_order_with_phases_in_radians():
+def test_bpms_come_in_the_rings_order_with_phases_in_radians_that_rise_past_the_tables_end():
     model = read_model_optics(SAMPLE, NAMES)
     check_sample(model)
     assert not model.beta_x.flags.writeable

@@ -1,7 +1,7 @@
 """A ring file, checked as a whole and resolved: every BPM with its map and its PV names in the paper's order."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlbpm.arrays import Floats
-from nlbpm.beam.optics.values import ModelOptics
+from nlbpm.beam.optics.values import MODEL_COLUMNS, ModelOptics
 from nlbpm.config.button_order import ButtonOrder
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import build_map
@@ -28,7 +28,6 @@ from nlbpm.maps.beam_size import BeamSizeError
 from nlbpm.maps.response import ResponseMap
 
 _WAVEFORM_PATIENCE = 0.15  # seconds; megabytes of waveforms straggle more than a frame of scalars does
-_MODEL_COLUMNS = tuple(field.name for field in fields(ModelOptics))
 
 
 @dataclass(frozen=True)
@@ -304,7 +303,7 @@ def _check_optics(document: YamlDocument, ring: Ring) -> None:
 
 def _model(document: YamlDocument, file: RingFile, folder: Path) -> ModelOptics | None:
     def has_columns(entry: BpmEntry) -> bool:
-        return any(getattr(entry, column) is not None for column in _MODEL_COLUMNS)
+        return any(getattr(entry, column) is not None for column in MODEL_COLUMNS)
 
     in_columns = any(map(has_columns, file.bpms))
     if file.optics is not None and file.optics.model is not None:
@@ -313,11 +312,13 @@ def _model(document: YamlDocument, file: RingFile, folder: Path) -> ModelOptics 
                 ("optics", "model"), "the BPMs have model columns too; keep one or the other"
             )
         try:
-            return read_model_optics(folder / file.optics.model, [entry.name for entry in file.bpms])
+            names = [entry.name for entry in file.bpms]
+            return read_model_optics(folder / file.optics.model, names, file.optics.exciter_names)
         except (InputError, OSError) as error:
             raise document.error(("optics", "model"), str(error)) from error
     if not in_columns:
         return None
-    return ModelOptics(
-        *(np.array([getattr(entry, key) for entry in file.bpms], float) for key in _MODEL_COLUMNS)
-    )
+    columns: dict[str, Any] = {
+        key: np.array([getattr(entry, key) for entry in file.bpms], float) for key in MODEL_COLUMNS
+    }
+    return ModelOptics(**columns)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from itertools import groupby
 
+from nlbpm.beam.optics.values import OpticsFault
 from nlbpm.ca.channels import record_type
 from nlbpm.ca.protocol import Alarm, Kind, Severity
 from nlbpm.config.keys.inputs import MOST_TURNS
@@ -54,6 +55,18 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
         "UNEQUAL_LENGTHS": "its four waveforms differ in length",
         "BEAM_LOST": "the beam is gone before the record ends",
         "BAD_TURNS": "some turns are unusable, and are NaN",
+    },
+    OpticsFault: {
+        "NONE": "its phase is used, in each plane that has a tune",
+        "NO_TUNE": "the ring as a whole has no line within `optics.tune_window`",
+        "NO_DATA": "it is unusable, or has under 32 usable turns",
+        "NO_LINE": "the ring's line is not clear of this BPM's noise",
+        "NOISY": "it is many times noisier than the other BPMs",
+        "UNLIKE_RING": "its motion is not the ring's: it dropped a turn, froze, or has a spur near the tune",
+        "WRONG_SCALE": "its amplitude is far from anything that the optics could explain",
+        "OUT_OF_STEP": "it is whole turns ahead of its neighbours, or behind; see `turn_offset`",
+        "REVERSED": "this plane has the wrong sign; see `button_order`",
+        "NO_FREE_OPTICS": "`optics.exciter` is set, but a tune or the BPM's side of the exciter is not known",
     },
     ClockFault: {
         "NONE": "the published timestamps are the upstream ones",

@@ -1,6 +1,7 @@
-"""The tunes at which the beam is being driven, from the shakers' PVs."""
+"""The tunes at which the beam is being driven, and the ring's own, from their PVs."""
 
 import math
+from typing import Any
 
 from nlbpm.arrays import Records
 from nlbpm.ca.client import Client, Link
@@ -8,7 +9,7 @@ from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity
 from nlbpm.ca.sinks import ScalarSink
 from nlbpm.config.keys.optics import OpticsEntry
-from nlbpm.pipeline.phases import shaker_tune
+from nlbpm.pipeline.phases import tunes_from
 
 
 class Shakers:
@@ -16,18 +17,18 @@ class Shakers:
 
     def __init__(self, optics: OpticsEntry, settings: ClientSettings) -> None:
         self._optics = optics
-        self._readings = [math.nan, math.nan]
-        names = [optics.shaker_x or "", optics.shaker_y or ""]
+        free = [tune if isinstance(tune, str) else "" for tune in optics.free_tunes]
+        names = [optics.shaker_x or "", optics.shaker_y or "", *free]
+        self._readings = [math.nan] * len(names)
         self.client = Client(names, ScalarSink(self._take), settings, self._link_changed)
 
     @property
-    def tunes(self) -> tuple[float | None, float | None]:
-        x, y = (shaker_tune(self._optics, plane, reading) for plane, reading in enumerate(self._readings))
-        return x, y
+    def tunes(self) -> Any:
+        return tunes_from(self._optics, self._readings)
 
     def _take(self, updates: Records, count: int) -> None:
-        for plane, value, _, severity in updates[:count].tolist():
-            self._readings[plane] = math.nan if severity == Severity.INVALID else value
+        for index, value, _, severity in updates[:count].tolist():
+            self._readings[index] = math.nan if severity == Severity.INVALID else value
 
-    def _link_changed(self, plane: int, _: Link) -> None:
-        self._readings[plane] = math.nan
+    def _link_changed(self, index: int, _: Link) -> None:
+        self._readings[index] = math.nan

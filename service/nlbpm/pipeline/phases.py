@@ -1,10 +1,12 @@
 """The ring file's optics measurement: its solver, and lock-in readings as phasors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nlbpm.arrays import Floats
 from nlbpm.beam.optics.solver import OpticsSolver
-from nlbpm.beam.optics.values import PlaneOptics
+from nlbpm.beam.optics.values import PlaneOptics, Tunes
 from nlbpm.config.keys.optics import OpticsEntry
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.frames import Frame
@@ -29,11 +31,26 @@ def make_solver(ring: Ring, optics: OpticsEntry) -> OpticsSolver:
 
 def shaker_tune(optics: OpticsEntry, plane: int, reading: float) -> float | None:
     """A shaker's PV as a tune: the sideband or alias nearest to nominal, since a shaker drives any of them."""
-    tune = reading / (optics.revolution_frequency or 1.0)
+    return _near_nominal(optics, plane, reading / (optics.revolution_frequency or 1.0))
+
+
+def _near_nominal(optics: OpticsEntry, plane: int, tune: float) -> float | None:
     if not np.isfinite(tune) or tune <= 0:
         return None
     nominal = (optics.tune_x, optics.tune_y)[plane]
     return min(tune % 1, -tune % 1, key=lambda candidate: abs((candidate - nominal + 0.5) % 1 - 0.5))
+
+
+def tunes_from(optics: OpticsEntry, readings: Sequence[float] = (np.nan,) * 4) -> Tunes:
+    """`readings` are of the PVs of both shakers and then of both free tunes, with NaN for none."""
+    driven = [shaker_tune(optics, plane, readings[plane]) for plane in (0, 1)]
+    free: list[float | None] = []
+    for plane, given in enumerate(optics.free_tunes):
+        if isinstance(given, str):
+            free.append(_near_nominal(optics, plane, readings[2 + plane]))
+        else:
+            free.append(given)
+    return Tunes(*driven, *free)
 
 
 class LockinReader:
@@ -46,7 +63,8 @@ class LockinReader:
         self._radians = np.array([(each and each.radians_per_unit) or np.nan for each in inputs])[:, None]
         self._noise = np.array([each.noise if each else 1.0 for each in inputs])
 
-    def measure(self, frame: Frame, orbit: Samples, settings: Settings, tune: float) -> PlaneOptics:
+    def measure(self, frame: Frame, orbit: Samples, settings: Settings, tunes: Tunes | float) -> PlaneOptics:
+        tune = (tunes.driven(self._plane) or np.nan) if isinstance(tunes, Tunes) else tunes
         first, second = frame.raw[:, :4], frame.raw[:, 4:]
         with np.errstate(invalid="ignore", over="ignore"):
             polar = first * np.exp(1j * second * self._radians)

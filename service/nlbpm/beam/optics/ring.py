@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlbpm.arrays import Bools, Complexes, Floats
-from nlbpm.beam.optics.values import ModelOptics, PlaneOptics
+from nlbpm.beam.optics.values import ModelOptics, OpticsFault, PlaneOptics
 
 MAX_PHASE_ERROR = 0.25  # rad
 
@@ -33,7 +33,11 @@ def plane_optics(
     normalised = np.where(valid, ratio * np.sqrt(betas[plane] / betas[1 - plane]), complex(np.nan, np.nan))
     return PlaneOptics(
         tune=tune,
-        valid=valid,
+        fault=np.where(valid, OpticsFault.NONE, OpticsFault.NO_LINE),
+        beta_phase=unknown[0].copy(),
+        beta_phase_err=unknown[0].copy(),
+        cbar_err=unknown[0].copy(),
+        derive=lambda fault: plane_optics(plane, tune, amplitudes, phase_err, chi2, fault == 0, model),
         phase=phase,
         phase_err=np.where(valid, phase_err, np.nan),
         amplitude=np.abs(own),

@@ -77,14 +77,14 @@ class OpticsSolver:
         self,
         records: Sequence[TurnRecord | None],
         linear: bool = False,
-        driven_tunes: tuple[float | None, float | None] = (None, None),
+        driven_tunes: Sequence[float | None] = (None, None),
     ) -> tuple[PlaneOptics, PlaneOptics]:
         """The x and y modes of one acquisition. A driven tune is used as it is; None or NaN means search."""
         if len(records) != self._count:
             raise InputError(f"there are {len(records)} records for {self._count} BPMs; give None for none")
         bands = [
             Band(float(tune % 1), 0.0, driven=True) if tune is not None and np.isfinite(tune) else nominal
-            for nominal, tune in zip(self._bands, driven_tunes, strict=True)
+            for nominal, tune in zip(self._bands, driven_tunes, strict=False)
         ]
         optics = [PlaneOptics.invalid(self._count), PlaneOptics.invalid(self._count)]
         with np.errstate(all="ignore"):

@@ -65,7 +65,7 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     masked = np.full(len(records), -1, dtype=np.int64)
     for bpm in present.tolist():
         record, length = records[bpm], lengths[bpm]
-        assert record is not None
+        assert record is not None and record.q is not None and isinstance(record.signals, np.ndarray)
         place = series[bpm, :, starts[bpm] : stops[bpm]]
         place[0], place[1], place[2] = record.x[:length], record.y[:length], record.q[:length]
         place[BUTTONS] = record.signals[:length].T
@@ -78,7 +78,12 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
 
 
 def _length(record: TurnRecord | None) -> int:
-    if record is None or record.signals.shape[1:] != (4,):
+    if (
+        record is None
+        or record.q is None
+        or not isinstance(record.signals, np.ndarray)
+        or record.signals.shape[1:] != (4,)
+    ):
         return 0
     return min(len(record.signals), len(record.x), len(record.y), len(record.q))
 

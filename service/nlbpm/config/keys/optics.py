@@ -1,11 +1,49 @@
 """The ring file's `optics`."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
 from nlbpm.config.keys.names import PvName
 from nlbpm.files.model import FileModel, choice
+
+
+def _tune_or_name(value: Any) -> Any:
+    """Text that reads as a number is a tune, not the name of a PV."""
+    if isinstance(value, bool):
+        raise ValueError("give a tune, or the name of a PV")
+    try:
+        tune = float(value)
+    except (TypeError, ValueError):
+        return value
+    if not math.isfinite(tune) or tune <= 0 or 2 * tune % 1 == 0:
+        raise ValueError("a free tune must be positive, and neither an integer nor a half integer")
+    return tune
+
+
+TuneOrPv = Annotated[float | PvName, BeforeValidator(_tune_or_name)]
+
+
+class ExciterEntry(FileModel):
+    """What shakes the beam, so that the free optics can be worked out from the driven ones."""
+
+    name: str = Field(min_length=1, description="Its row in the model.")
+    name_y: str | None = Field(default=None, description="The vertical one's row, if that is another.")
+    free_tune_x: TuneOrPv | None = Field(
+        default=None, description="The ring's own horizontal tune, or a PV with it."
+    )
+    free_tune_y: TuneOrPv | None = Field(
+        default=None, description="The ring's own vertical tune, or a PV with it."
+    )
+
+    @model_validator(mode="after")
+    def _needs_a_tune(self) -> Self:
+        if self.free_tune_x is None and self.free_tune_y is None:
+            raise ValueError(
+                "give free_tune_x, free_tune_y or both: the ring's own tunes, with the shaker off"
+            )
+        return self
 
 
 class OpticsEntry(FileModel):
@@ -24,7 +62,10 @@ class OpticsEntry(FileModel):
         default=None, description="Which inputs give the phase; lockin if the ring has them."
     )
     phase_jitter: float = Field(default=0.0, ge=0, le=1, description="Each button's rms phase noise, in rad.")
-    model: str | None = Field(default=None, description="A TFS table of the model optics.")
+    model: str | None = Field(default=None, description="A twiss table of the model optics.")
+    exciter: ExciterEntry | None = Field(
+        default=None, description="Where the beam is shaken: serve the free optics, not the driven ones."
+    )
     shaker_x: PvName | None = Field(
         default=None, description="A PV with the horizontal shaker's tune or frequency."
     )
@@ -34,3 +75,25 @@ class OpticsEntry(FileModel):
     revolution_frequency: PositiveFloat | None = Field(
         default=None, description="Give it, in their unit, if the shaker PVs are frequencies and not tunes."
     )
+
+    @model_validator(mode="after")
+    def _exciter_needs_a_model(self) -> Self:
+        if self.exciter and self.model is None:
+            raise ValueError("exciter needs model, a twiss table that has a row for it")
+        return self
+
+    @property
+    def free_tunes(self) -> tuple[float | str | None, float | str | None]:
+        """In x and y: a number, the name of a PV, or None for a plane that is not corrected."""
+        if self.exciter is None:
+            return None, None
+        return self.exciter.free_tune_x, self.exciter.free_tune_y
+
+    @property
+    def exciter_names(self) -> tuple[str | None, str | None]:
+        """In x and y; None for a plane that is not corrected."""
+        if self.exciter is None:
+            return None, None
+        x = self.exciter.name if self.exciter.free_tune_x else None
+        y = self.exciter.name_y or self.exciter.name
+        return x, y if self.exciter.free_tune_y else None
