@@ -69,7 +69,7 @@ def test_a_second_server_on_a_port_takes_another_tcp_port_as_base_does(loop):
 
 
 def test_no_automatic_list_and_no_addresses_means_no_broadcast():
-    environment = {"EPICS_CA_AUTO_ADDR_LIST": "no"}
+    environment = {"EPICS_CA_AUTO_ADDR_LIST": "no", "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "no"}
     assert ClientSettings.from_environment(environment).search == ()
     assert ServerSettings.from_environment(environment).beacons == ()
 

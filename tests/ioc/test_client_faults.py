@@ -11,7 +11,6 @@ import psutil
 import pytest
 
 from nlbpm.ca.server import MOST_CLIENTS_PER_ADDRESS
-from nlbpm.ca.session import MOST_ARRAY_MONITORS
 from nlbpm.loopback import HOST
 from support.libca import NO_WRITE_ACCESS, NORMAL
 from support.live import TURNS, Rig, button_inputs, write_ring
@@ -98,28 +97,30 @@ def header(command, size=0, dbr=0, count=0, first=0, second=0):
     return struct.pack("!HHHHII", command, size, dbr, count, first, second)
 
 
-MALFORMED = {
-    "not Channel Access": b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n",
-    "unknown command": header(999),
-    "4 GB announced": header(4, 0xFFFF, 6, 0, 1) + struct.pack("!II", 2**32 - 8, 1),
-    "unknown channel": header(15, 0, 6, 1, 77),
-    "unknown type": header(15, 0, 99, 1, 1),
-    "a type that cannot be read": header(15, 0, 35, 1, 1),
-    "more elements than there are": header(15, 0xFFFF, 6, 0, 1) + struct.pack("!II", 0, 2**31),
-    "monitor with no mask": header(1, 0, 6, 1, 1),
-    "monitor id used twice": bytes(caproto.EventAddRequest(6, 1, 1, 5, 0, 0, 0, 1)) * 2,
-    "too many monitors": b"".join(
-        header(1, 16, 0, 1, 1, number) + bytes(16) for number in range(MOST_ARRAY_MONITORS + 1)
-    ),
+@pytest.mark.parametrize("sent", [b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n", header(999)])
+def test_what_is_not_channel_access_ends_that_connection_alone(port, sent):
+    with RawClient(port) as client:
+        assert client.open("T:a:X") == 1
+        client.send(sent, caproto.EchoRequest())
+        assert not any(isinstance(each, caproto.EchoResponse) for each in client.until(caproto.EchoResponse))
+
+
+REFUSED = {
+    "ECA_TOLARGE": header(4, 0xFFFF, 6, 0, 1) + struct.pack("!II", 4 * MEGABYTE, 1) + bytes(4 * MEGABYTE),
+    "ECA_BADCHID": header(15, 0, 6, 1, 77),
+    "ECA_BADTYPE": header(15, 0, 99, 1, 1),
+    "ECA_BADMASK": header(1, 0, 6, 1, 1),
+    "ECA_BADMONID": header(2, 0, 6, 1, 1, 5),
 }
 
 
-@pytest.mark.parametrize("case", MALFORMED)
-def test_a_malformed_or_oversized_message_ends_that_connection_alone(port, case):
+@pytest.mark.parametrize("status", REFUSED)
+def test_a_refused_request_is_told_why_and_the_connection_stays(port, status):
     with RawClient(port) as client:
         assert client.open("T:a:X") == 1
-        client.send(MALFORMED[case], caproto.EchoRequest())
-        assert not any(isinstance(each, caproto.EchoResponse) for each in client.until(caproto.EchoResponse))
+        client.send(REFUSED[status])
+        assert client.next().status.name == status
+        assert client.open("T:a:Y", 2) == 2
 
 
 def test_malformed_datagrams_are_ignored(port):
@@ -166,7 +167,7 @@ def test_writes_are_limited_by_real_address_and_user_and_clients_are_told(
         before = shared.ca.get("ORBIT:REF:X").stamp
         # A new name after the rights were told changes nothing.
         client.send(caproto.ClientNameRequest("operator"), caproto.WriteNotifyRequest([1], 3, 1, sid, 9))
-        assert client.next().header.parameter1 == outcome
+        assert client.until(caproto.WriteNotifyResponse)[-1].header.parameter1 == outcome
         assert (shared.ca.get("ORBIT:REF:X").stamp > before) == (outcome == NORMAL)
         own_port = client.socket.getsockname()[1]
     line = (

@@ -1,21 +1,33 @@
 """From the name that a client asks for to a PV or to one of its record fields, made on demand."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlbpm.ca.protocol import Alarm, Kind, Severity
+from nlbpm.ca.fields import SEVERITIES, constant_field
+from nlbpm.ca.filters import NO_FILTERS, Filters, parse_filters
+from nlbpm.ca.protocol import EPOCH_NS, STRING_SIZE, Alarm, Kind
 from nlbpm.ca.store import PvSpec, Store, cut_text, text_array
 
-_STATE_NUMBERS = "ZR ON TW TH FR FV SX SV EI NI TE EL TV TT FT FF"
-_STATE_FIELDS = [f"{number}ST" for number in _STATE_NUMBERS.split()]
-_ELEMENT_NAMES = "STRING CHAR UCHAR SHORT USHORT LONG ULONG INT64 UINT64 FLOAT DOUBLE ENUM"
-_ELEMENT_TYPES = tuple(_ELEMENT_NAMES.split())
-_SEVERITIES = tuple(severity.name for severity in Severity)
 _LONG_TEXT_SIZE = 256
+_LONGEST_NAME = 512
+_AFTER_THE_DOT = re.compile(r"(?P<field>[A-Z]*)(?P<as_characters>\$?)(?P<filters>.*)", re.DOTALL)
+_STATUSES = tuple(Alarm.__members__)
+
+
+class Follows(Enum):
+    """When a channel's content changes."""
+
+    VALUE = auto()  # with the PV's value and alarm, as the monitor's mask chooses
+    POSTS = auto()
+    ALARM = auto()
+    NOTHING = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,88 +37,133 @@ class Channel:
     pv: int
     spec: PvSpec
     read: Callable[[], NDArray[Any]]
-    is_value: bool = False
-    changes_with: str | None = None  # for a field: which of the cell's two counts it follows
+    follows: Follows = Follows.NOTHING
+    filters: Filters = NO_FILTERS
+    processes: bool = False  # it is PROC
 
-
-def record_type(spec: PvSpec) -> str:
-    if spec.length is not None:
-        return "waveform"
-    inward, outward = {
-        Kind.STRING: ("stringin", "stringout"),
-        Kind.ENUM: ("bi", "bo") if len(spec.states) == 2 else ("mbbi", "mbbo"),
-        Kind.DOUBLE: ("ai", "ao"),
-        Kind.FLOAT: ("ai", "ao"),
-    }.get(spec.kind, ("longin", "longout"))
-    return outward if spec.writable else inward
-
-
-def _constant_fields(spec: PvSpec) -> dict[str, str | int | float | tuple[int, tuple[str, ...]]]:
-    low, high = map(float, spec.limits)
-    deadband = 0.0 if spec.only_changes else -1.0
-    fields: dict[str, str | int | float | tuple[int, tuple[str, ...]]] = {
-        "NAME": spec.name,
-        "DESC": spec.description,
-        "RTYP": record_type(spec),
-        "SCAN": (0 if spec.writable else 2, ("Passive", "Event", "I/O Intr")),
-        "EGU": spec.units,
-        "PREC": spec.precision,
-        "LOPR": low,
-        "HOPR": high,
-        "MDEL": deadband,
-        "ADEL": deadband,
-        **dict.fromkeys(("HIHI", "HIGH", "LOW", "LOLO"), 0.0),
-        **dict.fromkeys(("HHSV", "HSV", "LSV", "LLSV"), (0, _SEVERITIES)),
-    }
-    if spec.writable:
-        fields |= {"DRVL": low, "DRVH": high}
-    if spec.length is not None:
-        fields |= {"NELM": spec.length, "FTVL": (_ELEMENT_TYPES.index(spec.kind.name), _ELEMENT_TYPES)}
-    if spec.states:
-        names = ("ZNAM", "ONAM") if len(spec.states) == 2 else _STATE_FIELDS
-        fields |= dict.fromkeys(names, "") | dict(zip(names, spec.states, strict=False))
-    return fields
-
-
-def _constant(store: Store, pv: int, name: str, field: str) -> Channel | None:
-    value = _constant_fields(store.specs[pv]).get(field.removesuffix("$"))
-    array: NDArray[Any]
-    if isinstance(value, str) and field.endswith("$"):
-        spec = PvSpec(name, kind=Kind.CHAR, length=_LONG_TEXT_SIZE)
-        array = np.frombuffer(cut_text(value, _LONG_TEXT_SIZE - 1) + b"\0", np.uint8)
-    elif value is None or field.endswith("$"):
-        return None
-    elif isinstance(value, str):
-        spec, array = PvSpec(name, kind=Kind.STRING), text_array([value])
-    elif isinstance(value, tuple):
-        spec, array = PvSpec(name, kind=Kind.ENUM, states=value[1]), np.array(value[:1])
-    else:
-        kind = Kind.DOUBLE if isinstance(value, float) else Kind.SHORT if field == "PREC" else Kind.LONG
-        spec, array = PvSpec(name, kind=kind, precision=store.specs[pv].precision), np.array([value])
-    return Channel(pv, spec, lambda: array)
+    @property
+    def is_number_in_store(self) -> bool:
+        return self.follows == Follows.VALUE and self.spec.is_number and self.filters.stamp_as_value is None
 
 
 def find_channel(store: Store, name: str) -> Channel | None:
-    record, field = name, ""
-    if name not in store.index:
-        record, _, field = name.rpartition(".")
-    if (pv := store.index.get(record)) is None:
+    if name in store.index:
+        return _value(store, store.index[name])
+    dot = name.find(".", 0, _LONGEST_NAME)
+    while dot >= 0 and name[:dot] not in store.index:  # A simulated input may have a dot in its own name.
+        dot = name.find(".", dot + 1, _LONGEST_NAME)
+    if dot < 0 or len(name) > _LONGEST_NAME or (asked := _AFTER_THE_DOT.fullmatch(name, dot + 1)) is None:
         return None
+    channel = _field(store, store.index[name[:dot]], name, asked["field"], bool(asked["as_characters"]))
+    if channel is None or not asked["filters"]:
+        return channel
+    filters = parse_filters(asked["filters"])
+    return None if filters is None else _filtered(store, channel, filters)
+
+
+def _value(store: Store, pv: int) -> Channel:
     spec = store.specs[pv]
+    if spec.is_number:
+        return Channel(pv, spec, lambda: store.cells["value"][pv : pv + 1], Follows.VALUE)
+    return Channel(pv, spec, lambda: store.arrays[pv], Follows.VALUE)
 
-    def cell(column: str) -> Callable[[], NDArray[Any]]:
-        view = store.cells[column][pv : pv + 1]
-        return lambda: view
 
+def _field(store: Store, pv: int, name: str, field: str, as_characters: bool) -> Channel | None:
+    record = store.specs[pv]
     if field in ("", "VAL"):
-        return Channel(pv, spec, cell("value") if spec.is_number else lambda: store.arrays[pv], is_value=True)
-    if field in ("SEVR", "STAT"):
-        column, states = (
-            ("severity", _SEVERITIES) if field == "SEVR" else ("status", tuple(Alarm.__members__))
+        if not as_characters or (record.kind == Kind.CHAR and record.length):
+            return _value(store, pv)
+        if record.kind != Kind.STRING or record.length:
+            return None
+        spec = PvSpec(name, kind=Kind.CHAR, length=STRING_SIZE)
+        return Channel(pv, spec, lambda: store.arrays[pv].view(np.uint8), Follows.VALUE)
+    if (constant := constant_field(record, field)) is None:
+        return None if as_characters else _changing_field(store, pv, name, field)
+    if not isinstance(constant.value, str):
+        if as_characters:
+            return None
+        is_proc = field == "PROC"
+        spec = PvSpec(
+            name,
+            kind=constant.kind,
+            precision=record.precision if constant.kind == Kind.DOUBLE else 0,
+            states=constant.states,
+            writable=is_proc and record.writable,
         )
-        return Channel(pv, PvSpec(name, kind=Kind.ENUM, states=states), cell(column), False, "alarm_posts")
-    if field == "NORD" and spec.length is not None:
+        return Channel(pv, spec, lambda: np.array([constant.value]), processes=is_proc)
+    text = constant.value
+    if as_characters:
+        characters = np.frombuffer(cut_text(text, _LONG_TEXT_SIZE - 1) + b"\0", np.uint8)
+        return Channel(pv, PvSpec(name, kind=Kind.CHAR, length=_LONG_TEXT_SIZE), lambda: characters)
+    return Channel(pv, PvSpec(name, kind=Kind.STRING), lambda: text_array([text]))
+
+
+def _changing_field(store: Store, pv: int, name: str, field: str) -> Channel | None:
+    cell = store.cells[pv : pv + 1]
+    # With ACKT=NO and nobody to acknowledge, the unacknowledged severity is the present one.
+    if field in ("SEVR", "ACKS"):
+        spec = PvSpec(name, kind=Kind.ENUM, states=SEVERITIES)
+        return Channel(pv, spec, lambda: cell["severity"], Follows.ALARM)
+    if field == "STAT":
         return Channel(
-            pv, PvSpec(name, kind=Kind.LONG), lambda: np.array([len(store.arrays[pv])]), False, "posts"
+            pv, PvSpec(name, kind=Kind.ENUM, states=_STATUSES), lambda: cell["status"], Follows.ALARM
         )
-    return _constant(store, pv, name, field)
+    if field == "UDF":
+        return Channel(
+            pv, PvSpec(name, kind=Kind.CHAR), lambda: cell["status"] == Alarm["UDF"], Follows.ALARM
+        )
+    if field == "NORD" and store.specs[pv].length is not None:
+        return Channel(
+            pv, PvSpec(name, kind=Kind.LONG), lambda: np.array([len(store.arrays[pv])]), Follows.POSTS
+        )
+    return None
+
+
+def _filtered(store: Store, channel: Channel, filters: Filters) -> Channel:
+    channel = replace(channel, filters=filters)
+    if filters.stamp_as_value is not None:
+        channel = _stamp_as_value(store, channel)
+    if not filters.parts or (channel.spec.length or 1) == 1:
+        return channel
+    read_all = channel.read
+
+    def read_parts() -> NDArray[Any]:
+        values = read_all()
+        for part in filters.parts:
+            values = values[part.within(len(values))]
+        return values
+
+    indices = range(channel.spec.length or 1)
+    for part in filters.parts:
+        indices = indices[part.within(len(indices))]
+    # Base would write a put from the array's start, whatever part was named.
+    return replace(channel, spec=replace(channel.spec, length=len(indices), writable=False), read=read_parts)
+
+
+def _stamp_as_value(store: Store, channel: Channel) -> Channel:
+    form, name = channel.filters.stamp_as_value, channel.spec.name
+
+    def read() -> NDArray[Any]:
+        stamp = int(store.cells["stamp"][channel.pv])
+        if form in ("epics", "iso"):
+            return text_array([_stamp_text(stamp, iso=form == "iso")])
+        seconds, nanoseconds = divmod(stamp + EPOCH_NS * channel.filters.unix_epoch, 10**9)
+        if form == "ts":
+            return np.array([seconds, nanoseconds])
+        if form == "dbl":
+            return np.array([seconds + 1e-9 * nanoseconds])
+        return np.array([seconds if form == "sec" else nanoseconds])
+
+    if form in ("epics", "iso"):
+        spec = PvSpec(name, kind=Kind.STRING)
+    else:
+        spec = PvSpec(name, length=2 if form == "ts" else None, precision=channel.spec.precision)
+    return replace(channel, spec=spec, read=read, processes=False)
+
+
+def _stamp_text(stamp: int, iso: bool) -> str:
+    if stamp == 0:
+        return "<undefined>"
+    seconds, microseconds = divmod((stamp + EPOCH_NS + 500) // 1000, 10**6)
+    moment = datetime.fromtimestamp(seconds).replace(microsecond=microseconds).astimezone()
+    return moment.strftime("%Y-%m-%dT%H:%M:%S.%f%z" if iso else "%Y-%m-%d %H:%M:%S.%f")

@@ -66,8 +66,8 @@ class Client:
 
     def __enter__(self) -> "Client":
         self._loop = asyncio.get_running_loop()
-        self._searches = SearchSocket(self._settings.search, _SEARCHES_PER_TURN, self.found)
-        self._surveys = SearchSocket(self._settings.search, _SURVEYS_PER_TURN, self.found)
+        self._searches = SearchSocket(self._settings, _SEARCHES_PER_TURN, self.found)
+        self._surveys = SearchSocket(self._settings, _SURVEYS_PER_TURN, self.found)
         self._is_open = True
         self._search_timer = self._loop.call_later(0, self._search)
         self._check_timer = self._loop.call_later(0, self._check)

@@ -10,25 +10,30 @@ import caproto
 import numpy as np
 from numpy.typing import NDArray
 
-from nlbpm.arrays import Floats
-from nlbpm.ca.channels import Channel, record_type
+from nlbpm.ca.channels import Channel
+from nlbpm.ca.fields import record_type
 from nlbpm.ca.protocol import (
+    BAD_TYPE,
     GET_FAILED,
     NORMAL,
-    STRING_SIZE,
+    TOO_LARGE,
     WIRE_TYPES,
+    Command,
     Form,
     Kind,
-    ProtocolError,
+    RefusedError,
+    host_stamp,
     pack_header,
-    read_text,
 )
 from nlbpm.ca.store import PvSpec, Store, cut_text, text_array
 
+ACKNOWLEDGEMENTS = (35, 36)  # types that can only be put
 STATUS_WITH_ACKNOWLEDGEMENT = 37
 CLASS_NAME = 38
 LAST_VALUE_TYPE = Form.CONTROL + Kind.DOUBLE
 MOST_FORMATTED = 1024  # elements of a numeric array that may be read as strings: formatting is slow
+MOST_PADDING = 1 << 20  # bytes of zeros past the end of a PV
+LONGEST_FIXED_LAYOUT = 104  # the message of a CTRL_DOUBLE
 NOT_AN_INTEGER = -(2**31)
 _ALARM = struct.Struct("!hh")
 _ALARM_AND_TIME = struct.Struct("!hhII")
@@ -40,8 +45,10 @@ def split_type(data_type: int) -> tuple[Form, Kind]:
         return Form.STATUS, Kind.STRING
     if data_type == CLASS_NAME:
         return Form.PLAIN, Kind.STRING
+    if data_type in ACKNOWLEDGEMENTS:
+        return Form.PLAIN, Kind.ENUM
     if data_type > LAST_VALUE_TYPE:
-        raise ProtocolError(f"there is no DBR type {data_type} to read")
+        raise RefusedError(BAD_TYPE, f"there is no DBR type {data_type}")
     form, kind = Form(data_type - data_type % 7), Kind(data_type % 7)
     # A string has no limits or units. caproto takes CTRL_STRING for TIME_STRING, which libca does not.
     return Form.STATUS if kind == Kind.STRING and form > Form.TIME else form, kind
@@ -97,20 +104,37 @@ def _format(value: float, spec: PvSpec) -> str:
 
 
 class Encoder:
-    """Makes the replies to one read or one monitor. A count of 0 asks for as many elements as there are."""
+    """Makes the replies to one read or one monitor.
+
+    A count of 0 asks for as many elements as there are. Any other gets just so many, with zeros past the end.
+    """
 
     def __init__(self, store: Store, channel: Channel, data_type: int, count: int) -> None:
         spec = channel.spec
-        if count > (spec.length or 1):
-            raise ProtocolError(f"{count} elements of {spec.name}, which has {spec.length or 1}")
         self.channel, self.data_type, self.count = channel, data_type, count
         self.form, self.kind = split_type(data_type)
+        if (count - spec.count) * _WIRE[self.kind].itemsize > MOST_PADDING:
+            raise RefusedError(TOO_LARGE, f"{count} elements of {spec.name}, which has {spec.count}")
         self.metadata = _metadata(self.form, self.kind, spec.units, spec.precision, spec.limits, spec.states)
         if data_type == STATUS_WITH_ACKNOWLEDGEMENT:
-            self.metadata = bytes(4) + _ALARM.pack(1, 0)
+            self.metadata = bytes(8)
         self._store = store
 
+    @property
+    def has_fixed_layout(self) -> bool:
+        """Whether each update is a short message that differs only in the store's alarm, time and number."""
+        return (
+            self.channel.is_number_in_store
+            and not self.channel.filters.stamp_now
+            and self.count <= 1
+            and self.kind != Kind.STRING
+            and self.data_type <= LAST_VALUE_TYPE
+            and len(self.metadata) < LONGEST_FIXED_LAYOUT
+        )
+
     def _values(self) -> NDArray[Any]:
+        if self.data_type in ACKNOWLEDGEMENTS:
+            raise ValueError("this type cannot be read")
         if self.data_type == CLASS_NAME:
             return text_array([record_type(self._store.specs[self.channel.pv])])
         values, spec = self.channel.read(), self.channel.spec
@@ -123,73 +147,40 @@ class Encoder:
                 raise ValueError("text has no states")
             values = np.array([float(text or 0) for text in values.tolist()])
         elif self.kind == Kind.STRING:
-            if max(len(values), self.count) > MOST_FORMATTED:
+            if len(values) > MOST_FORMATTED:
                 raise ValueError("too many elements to format")
             return text_array([_format(value, spec) for value in values.tolist()])
         return _convert(values, self.kind)
 
+    def _current_metadata(self) -> bytes:
+        if self.form == Form.PLAIN:
+            return self.metadata
+        _, stamp, _, _, status, severity, _ = self._store.cells.item(self.channel.pv)
+        if self.form == Form.TIME:
+            stamp = host_stamp() if self.channel.filters.stamp_now else stamp
+            return _ALARM_AND_TIME.pack(status, severity, *divmod(stamp, 10**9)) + self.metadata[12:]
+        if self.data_type == STATUS_WITH_ACKNOWLEDGEMENT:
+            return _ALARM.pack(status, severity) + _ALARM.pack(0, severity)  # the fields ACKT and ACKS
+        return _ALARM.pack(status, severity) + self.metadata[4:]
+
     def message(self, command: int, request_id: int) -> bytes:
         try:
-            values, outcome = self._values(), NORMAL
+            values, metadata, outcome = self._values(), self._current_metadata(), NORMAL
         except ValueError:
-            values, outcome = np.zeros(0, _WIRE[self.kind]), GET_FAILED
-        metadata = self.metadata
-        if self.form != Form.PLAIN:
-            _, stamp, _, _, status, severity, _ = self._store.cells.item(self.channel.pv)
-            if self.form == Form.TIME:
-                metadata = _ALARM_AND_TIME.pack(status, severity, *divmod(stamp, 10**9)) + metadata[12:]
-            else:
-                metadata = _ALARM.pack(status, severity) + metadata[4:]
+            values, metadata, outcome = np.zeros(0, _WIRE[self.kind]), bytes(len(self.metadata)), GET_FAILED
+        return self._pack(command, metadata, values, outcome, request_id)
+
+    def old_message(self, cid: int, request_id: int) -> bytes:
+        """The reply to READ, which has no room for a status and takes a count of 0 at its word."""
+        try:
+            values = self._values()[: self.count]
+        except ValueError:
+            raise RefusedError(GET_FAILED, self.channel.spec.name) from None
+        return self._pack(Command.READ, self._current_metadata(), values, cid, request_id)
+
+    def _pack(self, command: int, metadata: bytes, values: NDArray[Any], first: int, second: int) -> bytes:
         count = self.count or len(values)
         # libca takes a monitor's message with no payload for the end of the monitor.
         size = (len(metadata) + max(count, 1) * values.itemsize + 7) & ~7
-        header = pack_header(command, size, self.data_type, count, outcome, request_id)
+        header = pack_header(command, size, self.data_type, count, first, second)
         return b"".join((header, metadata, values.tobytes(), bytes(size - len(metadata) - values.nbytes)))
-
-
-def decode_put(spec: PvSpec, data_type: int, count: int, payload: bytes) -> float:
-    """The number that a put asks for. Raises ValueError, with the reason, for one that the PV cannot hold."""
-    if count != 1:
-        raise ValueError(f"one value is needed, not {count}")
-    [value] = decode_array_put(spec, data_type, count, payload).tolist()
-    if math.isnan(value):
-        raise ValueError("nan is not a number")
-    return float(value)
-
-
-def decode_array_put(spec: PvSpec, data_type: int, count: int, payload: bytes) -> Floats:
-    """As `decode_put`, for all the numbers that were sent. Here NaN is allowed."""
-    if data_type > Kind.DOUBLE:
-        raise ValueError(f"plain values are needed, not DBR type {data_type}")
-    element = _WIRE[Kind(data_type)]
-    # libca sends a single string only as far as its end.
-    if len(payload) < count * element.itemsize and (data_type, count) != (Kind.STRING, 1):
-        raise ValueError(f"the request is too short for its {count} values")
-    if data_type == Kind.STRING:
-        texts = [payload[start : start + STRING_SIZE] for start in range(0, count * STRING_SIZE, STRING_SIZE)]
-        values = np.array([_parse(read_text(text).strip(), spec) for text in texts], float)
-    else:
-        with np.errstate(invalid="ignore"):
-            values = np.frombuffer(payload, element, count).astype(float)
-    _check_range(values[~np.isnan(values)], spec)
-    return values
-
-
-def _parse(text: str, spec: PvSpec) -> float:
-    states = [state.lower() for state in spec.states]
-    if text.lower() in states:
-        return states.index(text.lower())
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"{text!r} is not {' or '.join(spec.states) or 'a number'}") from None
-
-
-def _check_range(values: Floats, spec: PvSpec) -> None:
-    low, high = (0, len(spec.states) - 1) if spec.states else spec.limits
-    if low < high and len(outside := values[(values < low) | (values > high)]):
-        raise ValueError(f"{outside[0]:g} is outside {low:g} to {high:g}")
-    if np.isinf(values).any():
-        raise ValueError("an infinite value cannot be set")
-    if spec.kind not in (Kind.FLOAT, Kind.DOUBLE) and len(broken := values[values % 1 != 0]):
-        raise ValueError(f"{broken[0]:g} is not a whole number")

@@ -6,22 +6,26 @@ in alarm, time and value for all of them. Arrays, strings and fields go one by o
 
 import time
 from collections import OrderedDict
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nlbpm.arrays import Bytes, Ints, Records
-from nlbpm.ca.encoding import LAST_VALUE_TYPE, Encoder
+from nlbpm.ca.channels import Channel, Follows
+from nlbpm.ca.encoding import LONGEST_FIXED_LAYOUT, Encoder
 from nlbpm.ca.protocol import HEADER, Command, Event, Form, Kind
 from nlbpm.ca.store import Store
+from nlbpm.ca.thinning import THINNING, passes, start_thinning
 from nlbpm.compiled.jit import kernel
 
-_LONGEST_MESSAGE = 104  # a CTRL_DOUBLE
+_ID_BITS = 0xFFFFFFFF
 _TURN_SECONDS = 0.0003
 _TURN_BYTES = 256 * 1024
 _ROW = np.dtype(
     [
         ("pv", "i8"),
-        ("id", "i8"),
+        ("key", "i8"),
         ("sent", "i8"),
         ("on_post", "i2"),
         ("on_alarm", "i2"),
@@ -29,10 +33,12 @@ _ROW = np.dtype(
         ("value_at", "i2"),
         ("form", "i2"),
         ("kind", "i2"),
+        ("thinned", "i2"),
     ],
     align=True,
 )
 _NEVER_SENT = -1
+_VALUE_EVENTS, _ALARM_EVENTS = int(Event.VALUE | Event.LOG), int(Event.ALARM)
 _PLAIN, _TIME = int(Form.PLAIN), int(Form.TIME)
 _DOUBLE, _FLOAT, _LONG, _CHAR = int(Kind.DOUBLE), int(Kind.FLOAT), int(Kind.LONG), int(Kind.CHAR)
 
@@ -45,9 +51,9 @@ def _put(out: Bytes, at: int, size: int, number: int) -> None:
 
 @kernel()
 def _scan(
-    rows: Records, messages: Bytes, count: int, cells: Records, out: Bytes, others: Ints
+    rows: Records, thinnings: Records, messages: Bytes, count: int, cells: Records, out: Bytes, others: Ints
 ) -> tuple[int, int]:
-    """Write the due scalars to `out` and the ids of the other due monitors to `others`; return both lengths."""
+    """Write the due scalars to `out` and the keys of the other due monitors to `others`; return both lengths."""
     size = found = 0
     for index in range(count):
         row = rows[index]
@@ -56,8 +62,10 @@ def _scan(
         if events == row["sent"]:
             continue
         row["sent"] = events
+        if row["thinned"] and not passes(thinnings[index], cell):
+            continue
         if row["size"] == 0:
-            others[found] = row["id"]
+            others[found] = row["key"]
             found += 1
             continue
         for byte in range(row["size"]):
@@ -80,23 +88,46 @@ def _scan(
     return size, found
 
 
+def _enlarged(table: NDArray[Any], rows: int) -> NDArray[Any]:
+    larger = np.zeros((rows, *table.shape[1:]), table.dtype)
+    larger[: len(table)] = table
+    return larger
+
+
+def _triggers(channel: Channel, mask: int) -> tuple[bool, bool]:
+    """Whether a monitor is due on each post, and on each change of alarm."""
+    on_value, on_alarm = bool(mask & _VALUE_EVENTS), bool(mask & _ALARM_EVENTS)
+    if channel.follows == Follows.VALUE:
+        return on_value, on_alarm
+    if not (on_value or on_alarm):
+        return False, False
+    return channel.follows == Follows.POSTS, channel.follows == Follows.ALARM
+
+
+def never_changes(channel: Channel, mask: int) -> bool:
+    return not any(_triggers(channel, mask))
+
+
 class Monitors:
+    """Each has a key, whose lowest 32 bits are the client's id for it."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._rows: Records = np.zeros(0, _ROW)
-        self._messages: Bytes = np.zeros((0, _LONGEST_MESSAGE), np.uint8)
+        self._thinnings: Records = np.zeros(0, THINNING)
+        self._messages: Bytes = np.zeros((0, LONGEST_FIXED_LAYOUT), np.uint8)
         self._grow()
         self._row_of: dict[int, int] = {}
         self._encoders: dict[int, Encoder] = {}
-        # Ids in the order that they fell due. An update is encoded when its turn comes, so it is the newest.
+        # Keys in the order that they fell due. An update is encoded when its turn comes, so it is the newest.
         self._due: OrderedDict[int, None] = OrderedDict()
         self._due_bulk: OrderedDict[int, None] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._row_of)
 
-    def __contains__(self, monitor_id: int) -> bool:
-        return monitor_id in self._row_of
+    def __contains__(self, key: int) -> bool:
+        return key in self._row_of
 
     @property
     def encoded_singly(self) -> int:
@@ -109,53 +140,51 @@ class Monitors:
 
     def _grow(self) -> None:
         room = max(16, 2 * len(self._rows))
-        self._rows = np.resize(self._rows, room)
-        self._messages = np.resize(self._messages, (room, _LONGEST_MESSAGE))
-        self._out = np.empty(room * _LONGEST_MESSAGE, np.uint8)
+        self._rows, self._thinnings = _enlarged(self._rows, room), _enlarged(self._thinnings, room)
+        self._messages = _enlarged(self._messages, room)
+        self._out = np.empty(room * LONGEST_FIXED_LAYOUT, np.uint8)
         self._others = np.empty(room, np.int64)
 
-    def add(self, monitor_id: int, encoder: Encoder, mask: int) -> None:
+    def add(self, key: int, encoder: Encoder, mask: int) -> None:
         index = len(self._row_of)
         if index == len(self._rows):
             self._grow()
         channel = encoder.channel
-        on_value, on_alarm = bool(mask & (Event.VALUE | Event.LOG)), bool(mask & Event.ALARM)
-        if not channel.is_value:
-            follows = channel.changes_with if on_value or on_alarm else None
-            on_value, on_alarm = follows == "posts", follows == "alarm_posts"
         size, value_at = 0, HEADER.size + len(encoder.metadata)
-        numeric = channel.is_value and channel.spec.is_number and encoder.kind != Kind.STRING
-        if numeric and encoder.data_type <= LAST_VALUE_TYPE and value_at < _LONGEST_MESSAGE:
-            message = encoder.message(Command.EVENT_ADD, monitor_id)
+        if encoder.has_fixed_layout:
+            message = encoder.message(Command.EVENT_ADD, key & _ID_BITS)
             size = len(message)
             self._messages[index, :size] = np.frombuffer(message, np.uint8)
         else:
-            self._encoders[monitor_id] = encoder
-        layout = (size, value_at, int(encoder.form), int(encoder.kind))
-        self._rows[index] = (channel.pv, monitor_id, _NEVER_SENT, on_value, on_alarm, *layout)
-        self._row_of[monitor_id] = index
+            self._encoders[key] = encoder
+        layout = (size, value_at, int(encoder.form), int(encoder.kind), channel.filters.thin)
+        if channel.filters.thin:
+            self._thinnings[index] = start_thinning(channel)
+        self._rows[index] = (channel.pv, key, _NEVER_SENT, *_triggers(channel, mask), *layout)
+        self._row_of[key] = index
 
-    def remove(self, monitor_id: int) -> None:
-        index, last = self._row_of.pop(monitor_id), len(self._row_of)
+    def remove(self, key: int) -> None:
+        index, last = self._row_of.pop(key), len(self._row_of)
         if index != last:
-            self._rows[index], self._messages[index] = self._rows[last], self._messages[last]
-            self._row_of[int(self._rows["id"][index])] = index
+            for table in (self._rows, self._thinnings, self._messages):
+                table[index] = table[last]
+            self._row_of[int(self._rows["key"][index])] = index
         for held in (self._encoders, self._due, self._due_bulk):
-            held.pop(monitor_id, None)
+            held.pop(key, None)
 
     def updates(self) -> bytes:
         """Every due scalar, and as many of the rest as fit in one turn of the event loop."""
         size, found = _scan(
-            self._rows, self._messages, len(self._row_of), self._store.cells, self._out, self._others
+            self._rows, self._thinnings, self._messages, len(self), self._store.cells, self._out, self._others
         )
-        for monitor_id in self._others[:found].tolist():
-            (self._due_bulk if self._encoders[monitor_id].channel.spec.bulk else self._due)[monitor_id] = None
+        for key in self._others[:found].tolist():
+            (self._due_bulk if self._encoders[key].channel.spec.bulk else self._due)[key] = None
         parts: list[bytes | memoryview] = [self._out.data[:size]]
         room, until = _TURN_BYTES, time.thread_time() + _TURN_SECONDS if self.behind else 0.0
         for due in (self._due, self._due_bulk):
             while due and room > 0:
-                monitor_id, _ = due.popitem(last=False)
-                parts.append(self._encoders[monitor_id].message(Command.EVENT_ADD, monitor_id))
+                key, _ = due.popitem(last=False)
+                parts.append(self._encoders[key].message(Command.EVENT_ADD, key & _ID_BITS))
                 room -= len(parts[-1])
                 if due and time.thread_time() > until:
                     room = 0

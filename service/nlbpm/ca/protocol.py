@@ -12,6 +12,7 @@ FIRST_VERSION_WITH_COUNT_ZERO = 13  # EPICS base 3.14.12
 READ_RIGHT, WRITE_RIGHT = 1, 2
 EPOCH_NS = 631_152_000 * 1_000_000_000  # 1990-01-01, from which EPICS counts time
 STRING_SIZE = 40
+SENDER_ADDRESS = 0xFFFFFFFF  # in a search reply: the PV is where this comes from
 HEADER = struct.Struct("!HHHHII")
 _EXTENSION = struct.Struct("!II")
 _EXTENDED = 0xFFFF
@@ -21,6 +22,7 @@ class Command(IntEnum):
     VERSION = 0
     EVENT_ADD = 1
     EVENT_CANCEL = 2
+    READ = 3
     WRITE = 4
     SEARCH = 6
     EVENTS_OFF = 8
@@ -28,6 +30,8 @@ class Command(IntEnum):
     READ_SYNC = 10
     ERROR = 11
     CLEAR_CHANNEL = 12
+    BEACON = 13
+    NOT_FOUND = 14
     READ_NOTIFY = 15
     CREATE_CHANNEL = 18
     WRITE_NOTIFY = 19
@@ -87,7 +91,13 @@ GET_FAILED = _reply("GETFAIL")
 PUT_FAILED = _reply("PUTFAIL")
 NO_READ_ACCESS = _reply("NORDACCESS")
 NO_WRITE_ACCESS = _reply("NOWTACCESS")
+BAD_CHANNEL = _reply("BADCHID")
+BAD_MASK = _reply("BADMASK")
 BAD_MONITOR = _reply("BADMONID")
+BAD_TYPE = _reply("BADTYPE")
+INTERNAL = _reply("INTERNAL")
+NO_MEMORY = _reply("ALLOCMEM")
+TOO_LARGE = _reply("TOLARGE")
 
 WIRE_TYPES = {
     Kind.STRING: f"S{STRING_SIZE}",
@@ -109,6 +119,14 @@ def describe_status(status: int) -> str:
 
 class ProtocolError(Exception):
     """The peer sent what no Channel Access program would; its connection is closed."""
+
+
+class RefusedError(Exception):
+    """One request cannot be served. The client is sent the status and the message."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Header(NamedTuple):
@@ -172,7 +190,7 @@ def split_datagram(data: bytes) -> list[tuple[Header, bytes]]:
 def error_reply(request: Header, cid: int, status: int, text: str) -> bytes:
     """caproto's own needs the request as one of its objects, which a malformed one never becomes."""
     message = text.encode("ascii", "replace")[:200]
-    payload = HEADER.pack(request.command, 0, request.data_type, 0, request.parameter1, request.parameter2)
+    payload = pack_header(*request[:6])
     payload += message + bytes(8 - len(message) % 8)
     return pack_header(Command.ERROR, len(payload), 0, 0, cid, status) + payload
 

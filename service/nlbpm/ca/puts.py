@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlbpm.ca.channels import Channel
-from nlbpm.ca.encoding import decode_array_put, decode_put
-from nlbpm.ca.protocol import NO_WRITE_ACCESS, NORMAL, PUT_FAILED, Header, Kind
-from nlbpm.ca.store import PvSpec
+from nlbpm.arrays import Floats
+from nlbpm.ca.channels import Channel, find_channel
+from nlbpm.ca.encoding import LAST_VALUE_TYPE, split_type, value_offset
+from nlbpm.ca.protocol import NO_WRITE_ACCESS, NORMAL, PUT_FAILED, Command, Header, Kind
+from nlbpm.ca.put_values import decode_array_put, decode_put
+from nlbpm.ca.store import PvSpec, Store
 
 _SHOWN_ELEMENTS = 3
 log = logging.getLogger(__name__)
@@ -49,14 +51,16 @@ class Writes:
     def allowed(self, channel: Channel, peer: Peer) -> bool:
         return self.apply is not None and channel.spec.writable and self.may_write(peer)
 
-    async def put(self, channel: Channel, peer: Peer, request: Header, payload: bytes) -> int:
+    async def put(self, store: Store, channel: Channel, peer: Peer, request: Header, payload: bytes) -> int:
         """Carry out a client's put and return the status for its reply."""
-        spec = channel.spec
-        old = "-" if spec.kind == Kind.STRING else _show(spec, channel.read())
-        decode = decode_put if spec.length is None else decode_array_put
+        target = channel
+        if channel.processes:
+            target = find_channel(store, store.specs[channel.pv].name) or channel
+        spec = target.spec
+        old = "-" if spec.kind == Kind.STRING else _show(spec, target.read())
         new, outcome, refusal = "-", PUT_FAILED, None
         try:
-            value = decode(spec, request.data_type, request.data_count, payload)
+            value = _value_to_process(target) if channel.processes else _value_put(spec, request, payload)
             new = _show(spec, value)
         except ValueError as error:
             refusal = str(error)
@@ -72,6 +76,29 @@ class Writes:
             return NORMAL
         log.warning("put %s old=%s new=%s %s refused=%a", spec.name, old, new, peer, refusal)
         return outcome
+
+
+def _value_put(spec: PvSpec, request: Header, payload: bytes) -> float | Floats:
+    data_type = request.data_type
+    if (
+        request.command == Command.WRITE and data_type <= LAST_VALUE_TYPE
+    ):  # Base passes over alarm, time and limits.
+        form, data_type = split_type(data_type)
+        payload = payload[value_offset(form, data_type) :]
+    decode = decode_put if spec.length is None else decode_array_put
+    return decode(spec, data_type, request.data_count, payload)
+
+
+def _value_to_process(record: Channel) -> float | Floats:
+    """A put to PROC carries out a command, and puts any other control's value again."""
+    if record.spec.is_command:
+        return 1.0
+    values = record.read().astype(float)
+    if record.spec.length is not None:
+        return values
+    if np.isnan(values[0]):
+        raise ValueError("it has no value yet")
+    return float(values[0])
 
 
 def _show(spec: PvSpec, values: ArrayLike) -> str:

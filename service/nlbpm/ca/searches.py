@@ -4,17 +4,16 @@ import asyncio
 import contextlib
 import socket
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import caproto
 
-from nlbpm.ca.environment import Address
-from nlbpm.ca.protocol import VERSION, Command, Header, pack_text, split_datagram
+from nlbpm.ca.environment import Address, ClientSettings, is_loopback
+from nlbpm.ca.protocol import SENDER_ADDRESS, VERSION, Command, Header, pack_text, split_datagram
 
 _DATAGRAM_SIZE = 1400
 _TURN_PAUSE = 0.003
 _NO_REPLY_IF_MISSING = 5
-_SENDER_ADDRESS = 0xFFFFFFFF
 
 
 def search_request(name: str, index: int) -> bytes:
@@ -24,7 +23,7 @@ def search_request(name: str, index: int) -> bytes:
 def server_named(reply: Header, sender: Address) -> Address:
     """Where a search reply says that the PV is served."""
     host = sender[0]
-    if reply.parameter1 not in (0, _SENDER_ADDRESS):
+    if reply.parameter1 not in (0, SENDER_ADDRESS):
         host = socket.inet_ntoa(reply.parameter1.to_bytes(4))
     return host, reply.data_type or sender[1]
 
@@ -34,19 +33,21 @@ class SearchSocket:
 
     def __init__(
         self,
-        addresses: Sequence[Address],
+        settings: ClientSettings,
         datagrams_per_turn: int,
         on_reply: Callable[[Header, Address], None],
     ) -> None:
-        self._addresses, self._datagrams_per_turn, self._on_reply = addresses, datagrams_per_turn, on_reply
+        self._addresses = settings.search
+        self._datagrams_per_turn, self._on_reply = datagrams_per_turn, on_reply
         self._outbox: deque[tuple[bytes, Address]] = deque()
         self._timer: asyncio.TimerHandle | None = None
         self._loop = asyncio.get_running_loop()
         self._udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+        self._udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, settings.multicast_hops)
         self._udp.setblocking(False)
-        self._udp.bind(("127.0.0.1" if all(host.startswith("127.") for host, _ in addresses) else "", 0))
+        self._udp.bind(("127.0.0.1" if all(is_loopback(host) for host, _ in self._addresses) else "", 0))
         self._loop.add_reader(self._udp.fileno(), self._read_replies)
 
     @property

@@ -5,24 +5,41 @@ import contextlib
 import errno
 import logging
 import socket
+import sys
 import time
+from functools import partial
+from itertools import product
 
 import caproto
 
+from nlbpm.ca.beacons import Beacons
 from nlbpm.ca.channels import find_channel
-from nlbpm.ca.environment import ANY_INTERFACE, ServerSettings, broadcast_addresses
+from nlbpm.ca.environment import (
+    ANY_INTERFACE,
+    NetworkError,
+    ServerSettings,
+    broadcast_addresses,
+    own_addresses,
+)
 from nlbpm.ca.monitors import Monitors
 from nlbpm.ca.protocol import VERSION, Command, pack_header, read_text, split_datagram
 from nlbpm.ca.puts import Peer, Writes
 from nlbpm.ca.session import Session
 from nlbpm.ca.store import Store
-from nlbpm.errors import InputError
 
 MOST_CLIENTS = 512
 MOST_CLIENTS_PER_ADDRESS = 256
-_LARGEST_SEARCH = 4096
+_LARGEST_SEARCH = 16_384
+_IP_MULTICAST_ALL = 49  # Linux only, and the socket module does not name it
 _COMPLAINT_INTERVAL = 1.0
 log = logging.getLogger(__name__)
+
+
+def _join(searches: socket.socket, group: str, interface: str) -> None:
+    if sys.platform == "linux":  # Or it would hear the group on every interface where anybody has joined it.
+        searches.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+    membership = socket.inet_aton(group) + socket.inet_aton(interface)
+    searches.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
 
 
 class Server:
@@ -36,25 +53,24 @@ class Server:
         self._sockets: list[socket.socket] = []
         self._flush_booked = False
         self._last_complaint = -_COMPLAINT_INTERVAL
-        self._beacon_timer: asyncio.TimerHandle | None = None
+        self._beacons: Beacons | None = None
         Monitors(store).updates()  # Compile before the first client comes.
 
     def __enter__(self) -> "Server":
         self._loop = asyncio.get_running_loop()
         try:
+            self._listen_on_one_port()
             for interface in self._settings.interfaces:
-                self._listen(interface)
+                self._hear_searches(interface)
         except OSError as error:
             self.close()
-            raise InputError(
-                f"cannot serve on {interface}:{self._settings.port}: {error.strerror}. "
+            addresses = " ".join((*self._settings.interfaces, *self._settings.groups))
+            raise NetworkError(
+                f"cannot serve on {addresses}:{self._settings.port}: {error.strerror}. "
                 "Check EPICS_CAS_INTF_ADDR_LIST and EPICS_CAS_SERVER_PORT"
             ) from error
         self.store.on_post = self._book_flush
-        beacon = self._open(socket.SOCK_DGRAM)
-        beacon.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        beacon.bind((self._settings.interfaces[0], 0))
-        self._send_beacon(beacon, 0, 0.02)
+        self._beacons = Beacons(self._settings, self.port)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -62,8 +78,8 @@ class Server:
 
     def close(self) -> None:
         self.store.on_post = lambda: None
-        if self._beacon_timer is not None:
-            self._beacon_timer.cancel()
+        if self._beacons is not None:
+            self._beacons.close()
         for session in list(self.sessions):
             session.close()
         while self._sockets:
@@ -77,30 +93,48 @@ class Server:
         opened.setblocking(False)
         return opened
 
-    def _listen(self, interface: str) -> None:
-        listener = self._open(socket.SOCK_STREAM)
+    def _listen_on_one_port(self) -> None:
         try:
-            listener.bind((interface, self.port))
+            self._listen(self._settings.port)
         except OSError as error:
-            if error.errno != errno.EADDRINUSE or interface != self._settings.interfaces[0]:
+            if error.errno != errno.EADDRINUSE:
                 raise
-            listener.bind((interface, 0))
-            self.port = listener.getsockname()[1]
+            self.close()
+            self._listen(0)
             log.warning(
                 "another server has TCP port %d, so this one uses %d. A unicast search reaches only one of them: "
                 "give each its own EPICS_CAS_SERVER_PORT",
                 self._settings.port,
                 self.port,
             )
-        listener.listen(MOST_CLIENTS)
-        self._loop.add_reader(listener.fileno(), self._accept, listener)
+
+    def _listen(self, port: int) -> None:
+        for interface in self._settings.interfaces:
+            listener = self._open(socket.SOCK_STREAM)
+            listener.bind((interface, port))
+            self.port = port = listener.getsockname()[1]
+            listener.listen(MOST_CLIENTS)
+            self._loop.add_reader(listener.fileno(), self._accept, listener)
+
+    def _hear_searches(self, interface: str) -> None:
+        replies = self._search_socket(interface)
+        if interface == ANY_INTERFACE:
+            for group, own in product(self._settings.groups, own_addresses()):
+                with contextlib.suppress(OSError):  # An interface with two addresses has joined already.
+                    _join(replies, group, own)
+            return
         # A socket bound to one address hears no broadcast, and one bound to a broadcast address cannot reply.
-        heard = [interface] if interface == ANY_INTERFACE else [interface, *broadcast_addresses(interface)]
-        sockets = [self._open(socket.SOCK_DGRAM) for _ in heard]
-        for searches, address in zip(sockets, heard, strict=True):
-            searches.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
-            searches.bind((address, self._settings.port))
-            self._loop.add_reader(searches.fileno(), self._answer_search, searches, sockets[0])
+        for address in broadcast_addresses(interface):
+            self._search_socket(address, replies)
+        for group in self._settings.groups:
+            _join(self._search_socket(group, replies), group, interface)
+
+    def _search_socket(self, address: str, replies: socket.socket | None = None) -> socket.socket:
+        searches = self._open(socket.SOCK_DGRAM)
+        searches.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+        searches.bind((address, self._settings.port))
+        self._loop.add_reader(searches.fileno(), self._answer_search, searches, replies or searches)
+        return searches
 
     def _answer_search(self, searches: socket.socket, replies: socket.socket) -> None:
         with contextlib.suppress(OSError):
@@ -115,14 +149,6 @@ class Server:
                     found.append(bytes(caproto.SearchResponse(self.port, None, header.parameter1, VERSION)))
             if found:
                 replies.sendto(version + b"".join(found), sender)
-
-    def _send_beacon(self, sender: socket.socket, number: int, delay: float) -> None:
-        beacon = bytes(caproto.Beacon(VERSION, self.port, number % 2**32, self._settings.interfaces[0]))
-        for address in self._settings.beacons:
-            with contextlib.suppress(OSError):
-                sender.sendto(beacon, address)
-        following = min(2 * delay, self._settings.beacon_period)
-        self._beacon_timer = self._loop.call_later(delay, self._send_beacon, sender, number + 1, following)
 
     def _accept(self, listener: socket.socket) -> None:
         try:
@@ -142,12 +168,17 @@ class Server:
             )
             connection.close()
         else:
-            try:
-                self.sessions.append(
-                    Session(connection, Peer(address, port), self.store, self._writes, self._left)
-                )
-            except OSError:
-                connection.close()
+            self._admit(connection, Peer(address, port))
+
+    def _admit(self, connection: socket.socket, peer: Peer) -> None:
+        on_limit = partial(self._complain, "refused a request of client %s: %s", peer)
+        try:
+            session = Session(connection, peer, self.store, self._writes, self._left, on_limit)
+        except OSError:
+            connection.close()
+            return
+        self.sessions.append(session)
+        session.greet()
 
     def _accept_again(self, listener: socket.socket) -> None:
         if listener in self._sockets:

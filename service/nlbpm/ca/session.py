@@ -9,49 +9,35 @@ import contextlib
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
-import caproto
-
-from nlbpm.ca.channels import Channel, find_channel
-from nlbpm.ca.encoding import Encoder
-from nlbpm.ca.monitors import Monitors
+from nlbpm.ca.channels import Channel
 from nlbpm.ca.protocol import (
-    BAD_MONITOR,
     NORMAL,
     STRING_SIZE,
+    TOO_LARGE,
     VERSION,
     Command,
     Header,
     ProtocolError,
-    error_reply,
+    RefusedError,
     pack_header,
     read_header,
-    read_text,
 )
 from nlbpm.ca.puts import Peer, Writes
+from nlbpm.ca.requests import HANDLERS, Requests
 from nlbpm.ca.store import Store
 from nlbpm.ca.stream import Stream
 
-MOST_CHANNELS = 65_536
-MOST_MONITORS = 65_536
-MOST_ARRAY_MONITORS = 8_192
-LARGEST_REQUEST = 16_384
-_LONGEST_NAME = 64
+LARGEST_REQUEST = 16_384  # or a put of the longest writable array as text, if that is more
 _TURN_SECONDS = 0.0003
 _TURN_BYTES = 256 * 1024
 _UNSENT_IN_KERNEL = 64 * 1024  # all that a stalled client can be sent that is not the newest
-_READ, _READ_WRITE = 1, 3
-
-
-@dataclass(slots=True)
-class _Opened:
-    channel: Channel
-    cid: int
-    monitors: set[int] = field(default_factory=set)
+_PUTS = (Command.WRITE, Command.WRITE_NOTIFY)
 
 
 class Session(Stream):
+    """`on_limit(why)` is called for each request that a limit refuses."""
+
     def __init__(
         self,
         connection: socket.socket,
@@ -59,22 +45,27 @@ class Session(Stream):
         store: Store,
         writes: Writes,
         on_close: Callable[["Session", str | None], None],
+        on_limit: Callable[[str], None] = lambda why: None,
     ) -> None:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in (("TCP_NOTSENT_LOWAT", _UNSENT_IN_KERNEL), ("TCP_KEEPIDLE", 60)):
             with contextlib.suppress(AttributeError, OSError):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-        self._port: int = connection.getsockname()[1]
+        self._requests = Requests(store, writes, peer, connection.getsockname()[1], on_limit)
         super().__init__(connection, 2 * LARGEST_REQUEST)
         self.peer = peer
-        self.priority = 0
-        self.monitors = Monitors(store)
-        self.channels: dict[int, _Opened] = {}
+        self.monitors, self.channels = self._requests.monitors, self._requests.channels
         self._store, self._writes, self._on_close = store, writes, on_close
-        self._last_sid = 0
-        self._events_on = True
+        self._largest_request = max(LARGEST_REQUEST, STRING_SIZE * store.longest_writable)
         self._putting: asyncio.Task[None] | None = None
         self._turn_booked = False
+
+    @property
+    def priority(self) -> int:
+        return self._requests.priority
+
+    def greet(self) -> None:
+        self.send(pack_header(Command.VERSION, 0, 0, VERSION, 0, 0))
 
     def closed(self, reason: str | None) -> None:
         self._on_close(self, reason)
@@ -82,11 +73,14 @@ class Session(Stream):
     def drained(self) -> None:
         self.process()
 
-    def send_updates(self) -> None:
-        if self._events_on and not self.unsent:
-            self.send(self.monitors.updates())
+    def send_updates(self, replies: bytes = b"") -> None:
+        """In one write with any replies, or a client that never stops asking for long arrays would get no update."""
+        if self._requests.events_on and not self.unsent:
+            self.send(replies + self.monitors.updates())
             if self.monitors.behind:
                 self._book_turn()
+        else:
+            self.send(replies)
 
     def _book_turn(self) -> None:
         if not self._turn_booked and not self.unsent:
@@ -102,119 +96,55 @@ class Session(Stream):
         until = time.perf_counter() + _TURN_SECONDS
         wants_more = False
         while not self.unsent and self._putting is None:
-            header = read_header(self.view, self.start, self.end)
-            if header is not None:
-                limit = max(LARGEST_REQUEST, STRING_SIZE * self._store.longest_writable)
-                if header.payload_size > limit:
-                    raise ProtocolError(f"a request of {header.payload_size} bytes; the limit is {limit}")
-                self.make_room(header.size + header.payload_size)
-            if header is None or (end := self.start + header.size + header.payload_size) > self.end:
+            if (reply := self._take_request()) is None:
                 wants_more = True
                 break
-            payload = bytes(self.view[self.start + header.size : end])
-            self.start = end
-            if (handle := _HANDLERS.get(header.command)) is None:
-                raise ProtocolError(f"unknown command {header.command}")
-            replies += handle(self, header, payload)
+            replies += reply
             if self.start < self.end and (len(replies) > _TURN_BYTES or time.perf_counter() > until):
                 self._book_turn()
                 break
         self.set_reading(wants_more)
-        # In one write with the replies, or a client that never stops asking for long arrays would get no update.
-        self.send(bytes(replies) + (self.monitors.updates() if self._events_on and not self.unsent else b""))
-        if self._events_on and self.monitors.behind:
-            self._book_turn()
+        self.send_updates(bytes(replies))
 
-    def _opened(self, sid: int) -> _Opened:
-        if sid not in self.channels:
-            raise ProtocolError(f"no channel has the id {sid}")
-        return self.channels[sid]
-
-    def _version(self, header: Header, _: bytes) -> bytes:
-        self.priority = min(header.data_type, 99)
-        return bytes(caproto.VersionResponse(VERSION))
-
-    def _identify(self, header: Header, payload: bytes) -> bytes:
-        if not self.channels:  # The rights already told would no longer be true.
-            name = read_text(payload)[:_LONGEST_NAME]
-            if header.command == Command.CLIENT_NAME:
-                self.peer.user = name
-            else:
-                self.peer.host = name
-        return b""
-
-    def _search(self, header: Header, payload: bytes) -> bytes:
-        if find_channel(self._store, read_text(payload)) is None:
-            return b""
-        return bytes(caproto.SearchResponse(self._port, None, header.parameter1, VERSION))
-
-    def _create(self, header: Header, payload: bytes) -> bytes:
-        cid = header.parameter1
-        channel = find_channel(self._store, read_text(payload))
-        if channel is None or len(self.channels) >= MOST_CHANNELS:
-            return bytes(caproto.CreateChFailResponse(cid))
-        self._last_sid = sid = (self._last_sid + 1) % 2**32
-        self.channels[sid] = _Opened(channel, cid)
-        rights = _READ_WRITE if self._writes.allowed(channel, self.peer) else _READ
-        created = pack_header(
-            Command.CREATE_CHANNEL, 0, channel.spec.kind, channel.spec.length or 1, cid, sid
-        )
-        return bytes(caproto.AccessRightsResponse(cid, rights)) + created
-
-    def _clear(self, header: Header, _: bytes) -> bytes:
-        for monitor_id in self._opened(header.parameter1).monitors:
-            self.monitors.remove(monitor_id)
-        del self.channels[header.parameter1]
-        return bytes(caproto.ClearChannelResponse(header.parameter1, header.parameter2))
-
-    def _encoder(self, header: Header) -> Encoder:
-        return Encoder(
-            self._store, self._opened(header.parameter1).channel, header.data_type, header.data_count
-        )
-
-    def _read_value(self, header: Header, _: bytes) -> bytes:
-        return self._encoder(header).message(Command.READ_NOTIFY, header.parameter2)
-
-    def _subscribe(self, header: Header, payload: bytes) -> bytes:
-        monitor_id = header.parameter2
-        if len(payload) < 14 or monitor_id in self.monitors:
-            raise ProtocolError("a monitor request that is cut short or repeats an id")
-        self.monitors.add(monitor_id, self._encoder(header), int.from_bytes(payload[12:14]))
-        self.channels[header.parameter1].monitors.add(monitor_id)
-        if len(self.monitors) > MOST_MONITORS or self.monitors.encoded_singly > MOST_ARRAY_MONITORS:
-            raise ProtocolError(
-                f"over {MOST_MONITORS} monitors, or over {MOST_ARRAY_MONITORS} of arrays and text"
+    def _take_request(self) -> bytes | None:
+        """The reply to the next request, or None while that is incomplete."""
+        if (request := read_header(self.view, self.start, self.end)) is None:
+            return None
+        if request.command not in HANDLERS and request.command not in _PUTS:
+            raise ProtocolError(f"unknown command {request.command}")
+        size = request.size + request.payload_size
+        if request.payload_size > self._largest_request:
+            self.pass_over(size)
+            return self._requests.refusal(
+                request, TOO_LARGE, f"a request may have {self._largest_request} bytes"
             )
-        return b""
+        if self.end - self.start < size:
+            self.make_room(size)
+            return None
+        payload = bytes(self.view[self.start + request.size : self.start + size])
+        self.start += size
+        if request.command in _PUTS:
+            return self._start_put(request, payload)
+        return self._requests.answer(request, payload)
 
-    def _unsubscribe(self, header: Header, _: bytes) -> bytes:
-        opened, monitor_id = self._opened(header.parameter1), header.parameter2
-        if monitor_id not in opened.monitors:
-            return error_reply(header, opened.cid, BAD_MONITOR, opened.channel.spec.name)
-        opened.monitors.remove(monitor_id)
-        self.monitors.remove(monitor_id)
-        return pack_header(Command.EVENT_ADD, 0, *header[2:6])
-
-    def _flow(self, header: Header, _: bytes) -> bytes:
-        self._events_on = header.command == Command.EVENTS_ON
-        return b""
-
-    def _echo(self, header: Header, _: bytes) -> bytes:
-        return pack_header(header.command, 0, 0, 0, 0, 0)
-
-    def _start_put(self, header: Header, payload: bytes) -> bytes:
+    def _start_put(self, request: Header, payload: bytes) -> bytes:
         """The client's later requests wait, so that a read after a put sees it."""
-        self._putting = self.loop.create_task(self._put(self._opened(header.parameter1), header, payload))
+        try:
+            channel = self._requests.channel(request.parameter1)
+        except RefusedError as refusal:
+            return self._requests.refusal(request, refusal.status, str(refusal))
+        self._putting = self.loop.create_task(self._put(channel, request, payload))
         self._putting.add_done_callback(self._put_done)
         return b""
 
-    async def _put(self, opened: _Opened, header: Header, payload: bytes) -> None:
-        outcome = await self._writes.put(opened.channel, self.peer, header, payload)
+    async def _put(self, channel: Channel, request: Header, payload: bytes) -> None:
+        outcome = await self._writes.put(self._store, channel, self.peer, request, payload)
         self.send_updates()
-        if header.command == Command.WRITE_NOTIFY:
-            self.send(pack_header(header.command, 0, *header[2:4], outcome, header.parameter2))
+        if request.command == Command.WRITE_NOTIFY:
+            fields = request.data_type, request.data_count, outcome, request.parameter2
+            self.send(pack_header(request.command, 0, *fields))
         elif outcome != NORMAL:
-            self.send(error_reply(header, opened.cid, outcome, opened.channel.spec.name))
+            self.send(self._requests.refusal(request, outcome, channel.spec.name))
         await asyncio.sleep(self._writes.pause)
 
     def _put_done(self, task: "asyncio.Task[None]") -> None:
@@ -222,22 +152,3 @@ class Session(Stream):
         if not task.cancelled():
             task.result()  # A failure here is the server's own, and must reach the loop's handler.
             self.process()
-
-
-_HANDLERS: dict[int, Callable[[Session, Header, bytes], bytes]] = {
-    Command.VERSION: Session._version,
-    Command.CLIENT_NAME: Session._identify,
-    Command.HOST_NAME: Session._identify,
-    Command.SEARCH: Session._search,
-    Command.CREATE_CHANNEL: Session._create,
-    Command.CLEAR_CHANNEL: Session._clear,
-    Command.READ_NOTIFY: Session._read_value,
-    Command.EVENT_ADD: Session._subscribe,
-    Command.EVENT_CANCEL: Session._unsubscribe,
-    Command.EVENTS_OFF: Session._flow,
-    Command.EVENTS_ON: Session._flow,
-    Command.ECHO: Session._echo,
-    Command.READ_SYNC: Session._echo,
-    Command.WRITE: Session._start_put,
-    Command.WRITE_NOTIFY: Session._start_put,
-}

@@ -50,6 +50,15 @@ class PvSpec:
     def is_number(self) -> bool:
         return self.length is None and self.kind != Kind.STRING
 
+    @property
+    def count(self) -> int:
+        return 1 if self.length is None else self.length
+
+    @property
+    def is_command(self) -> bool:
+        """A control that rests at `idle` and acts when 1 is put, or when anything is put to its PROC field."""
+        return self.writable and len(self.states) == 2 and self.states[0] == "idle"
+
 
 @kernel()
 def _post(cells: Records, pvs: Ints, values: Floats, statuses: Ints, severities: Ints, stamp: int) -> None:

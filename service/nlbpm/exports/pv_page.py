@@ -5,7 +5,7 @@ from enum import IntEnum
 from itertools import groupby
 
 from nlbpm.beam.optics.values import OpticsFault
-from nlbpm.ca.channels import record_type
+from nlbpm.ca.fields import record_type
 from nlbpm.ca.protocol import Alarm, Kind, Severity
 from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.exports.archiver import sampling_method

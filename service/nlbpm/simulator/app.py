@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlbpm.arrays import Complexes
-from nlbpm.ca.encoding import decode_put
 from nlbpm.ca.environment import ServerSettings
 from nlbpm.ca.protocol import Kind
+from nlbpm.ca.put_values import decode_put
 from nlbpm.ca.puts import Writes
 from nlbpm.ca.server import Server
 from nlbpm.ca.store import PvSpec, Store
