@@ -1,0 +1,117 @@
+"""The watch over a whole ring."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlbpm.arrays import Bools, Floats, Ints, Records
+from nlbpm.beam.position.step import UNKNOWN_NOISE
+from nlbpm.config.keys.watch import WatchEntry
+from nlbpm.config.ring import Bpm
+from nlbpm.pipeline.positions import Column, Samples
+from nlbpm.pipeline.status import Status
+from nlbpm.pipeline.watch.kernel import CHANGED, LEARNT, LEVEL_CHANGED, SETUP, watch_frame
+from nlbpm.pipeline.watch.saved import Learnt, pack, unpack
+from nlbpm.pipeline.watch.state import NO_BUTTON, STATE, blank_state
+from nlbpm.pipeline.watch.surface import landmarks, surface_of
+
+
+class Watch:
+    """Learns each BPM's normal from its samples, and raises their status when a button changes or freezes.
+
+    With `on_turns`, the samples come from `turns.typical_signals` and their noise is `turns_noise`.
+    """
+
+    def __init__(
+        self, bpms: Sequence[Bpm], keys: WatchEntry, gains: Floats, *, on_turns: bool = False
+    ) -> None:
+        count = len(bpms)
+        self.changes = np.zeros(count)  # GAIN_CHANGE
+        self.levels = np.zeros(count, np.int64)  # a Level; NORMAL where the changed button is masked
+        self.repeating: Bools = np.zeros(count, bool)
+        self.revision = 0  # rises whenever `changes` or `levels` do
+        self.unsaved = False  # something was learnt since `learnt` was called
+        self.urgent = False  # and a restart that lost it would raise or drop an alarm
+        self._bpms, self._on_turns = bpms, on_turns
+        self._states: Records = np.full(count, blank_state(), STATE)
+        self._one_turn = np.ones(count, np.int64)
+        maps = {response: index for index, response in enumerate(dict.fromkeys(bpm.map for bpm in bpms))}
+        self._surfaces = np.array([surface_of(response) for response in maps])
+        noise = np.array([bpm.turns_noise if on_turns else bpm.noise for bpm in bpms])
+        noise[noise == UNKNOWN_NOISE] = 0
+        self._setups = setups = np.zeros(count, SETUP)
+        setups["gains"], setups["pedestals"] = gains, [bpm.pedestals for bpm in bpms]
+        setups["masked"], setups["surface"] = NO_BUTTON, [maps[bpm.map] for bpm in bpms]
+        setups["noise"], setups["repeats"] = noise, keys.repeats & (noise > 0)
+        setups["minor"], setups["invalid"] = (keys.minor, keys.invalid) if keys.gains else (np.inf, np.inf)
+        self._refresh()  # Compiles.
+
+    def check(self, samples: Samples) -> None:
+        """Take one sample of every BPM. Its `status` and `table` are changed in place."""
+        self._pass(samples.signals, self._one_turn, samples.status, samples.table)
+
+    def check_shot(self, means: Samples, signals: Floats, turns: Ints) -> None:
+        """The same for a shot's mean positions, by each record's `typical_signals` and their number of turns."""
+        self._pass(signals, turns, means.status, means.table)
+
+    def configure(self, gains: Floats, masked: NDArray[np.int8]) -> None:
+        """A BPM whose gains are new starts anew."""
+        renewed = (gains != self._setups["gains"]).any(axis=1)
+        remasked = masked != self._setups["masked"]
+        self._setups["gains"], self._setups["masked"] = gains, masked
+        if renewed.any():
+            self.accept(renewed)
+        elif remasked.any():
+            self._refresh()
+
+    def accept(self, bpms: Bools | Ints | int | slice = slice(None)) -> None:
+        """Take the present state of these BPMs as normal."""
+        blank = np.full(len(self._states), blank_state(), STATE)
+        for kept in ("previous", "repeats", "noise", "noise_count"):
+            blank[kept] = self._states[kept]
+        self._states[bpms] = blank[bpms]
+        self.unsaved = self.urgent = True
+        self._refresh()
+
+    def suspect(self, bpm: int) -> tuple[int, bool]:
+        """The button that `changes` is about, and whether it was seen to step rather than guessed."""
+        button = int(np.abs(self._states["changes"][bpm]).argmax())
+        return button, bool(button != self._states["guessed"][bpm])
+
+    def learnt(self) -> Learnt:
+        """A copy to save."""
+        self.unsaved = self.urgent = False
+        return pack(self._states, [bpm.name for bpm in self._bpms], self._bases())
+
+    def restore(self, learnt: Learnt) -> int:
+        """Take over what was learnt of the BPMs that are still set up the same, and return their number."""
+        count = unpack(learnt, self._states, [bpm.name for bpm in self._bpms], self._bases())
+        self._refresh()
+        return count
+
+    def _bases(self) -> Floats:
+        """For each BPM, all that its residual depends on."""
+        setups = self._setups
+        wiring = [[*bpm.order.to_paper(np.arange(4)), self._on_turns] for bpm in self._bpms]
+        heights = landmarks(self._surfaces)[setups["surface"]]
+        return np.hstack([setups["gains"], setups["pedestals"], wiring, heights])
+
+    def _refresh(self) -> None:
+        """A pass with no samples, which brings `changes` and `levels` up to date."""
+        count = len(self._states)
+        kept = {name: self._states[name].copy() for name in ("previous", "unrest", "repeats")}
+        absent = np.full(count, Status.DISCONNECTED, np.int64)
+        self._pass(np.full((count, 4), np.nan), self._one_turn, absent, np.empty((len(Column), count)))
+        for name, values in kept.items():
+            self._states[name] = values
+
+    def _pass(self, signals: Floats, turns: Ints, status: Ints, table: Floats) -> None:
+        results = (self.changes, self.levels, self.repeating)
+        found = watch_frame(
+            self._states, self._setups, self._surfaces, signals, turns, status, table, *results
+        )
+        if found:
+            self.revision += bool(found & CHANGED)
+            self.unsaved = self.unsaved or bool(found & (LEARNT | CHANGED))
+            self.urgent = self.urgent or bool(found & LEVEL_CHANGED)
