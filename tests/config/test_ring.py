@@ -22,6 +22,13 @@ bpms:
   - {name: one, geometry: pipe}
   - {name: two, geometry: pipe}
 """
+TURNS = 'turns: ["$(NAME):TA", "$(NAME):TB", "$(NAME):TC", "$(NAME):TD"]'
+
+
+def with_inputs(tmp_path, *lines, text=PLAIN):
+    path = tmp_path / "ring.yaml"
+    path.write_text(text.replace("rate: 10", "\n  ".join(["rate: 10", *lines])))
+    return load_ring(path)
 
 
 def test_the_frozen_sample_of_format_1_opens_whole():
@@ -81,9 +88,17 @@ def test_the_frozen_sample_of_format_1_opens_whole():
         ("bpms:", "optics: {tune_x: 0.1, tune_y: 0.2, model: absent.tfs}\nbpms:", 9, ["absent.tfs"]),
         ("rate: 10", "lockin: {x: {amplitude: [a, b, c, d], phase: [e, f, g, h]}}", 7, ["phase_unit"]),
         ("rate: 10", "lockin: {x: {amplitude: [a, b, c, d], q: [e, f, g, h]}}", 7, ["i and q"]),
+        ("rate: 10", "turns: {i: [a, b, c, d]}", 7, ["q"]),
+        ("rate: 10", "turns_rate: trigered", 7, ["turns_rate", "triggered"]),
+        ("rate: 10", f"turns_tolerance: 0.5\n  {TURNS}", 7, ["two frames"]),
+        ("rate: 10", "max_turns: 2000000", 7, ["max_turns"]),
+        ("rate: 10", 'offsets: {x: "$(NAME):X", y: "$(NAME):Y"}', 7, ["unit"]),
+        ("rate: 10", "offsets: {x: X, y: Y, unit: nm}", 11, ["every offset", "$(NAME)"]),
+        ("name: two", "name: two, offset: [1, 0], offsets: {x: X, y: Y, unit: mm}", 11, ["also follows"]),
+        ("bpms:", "unit: cm\nbpms:", 9, ["um"]),
     ],
 )
-def test_a_wrong_file_gets_its_line_and_the_mend(tmp_path, old, new, line, words):
+def test_a_wrong_file_gets_its_line_and_the_remedy(tmp_path, old, new, line, words):
     path = tmp_path / "ring.yaml"
     path.write_text(PLAIN.replace(old, new))
     with pytest.raises(InputError) as caught:
@@ -98,3 +113,35 @@ def test_more_bpms_than_the_limit_are_refused(tmp_path):
     path.write_text(PLAIN + "".join(f"  - {{name: b{index}, geometry: pipe}}\n" for index in range(4095)))
     with pytest.raises(InputError, match="4096"):
         load_ring(path)
+
+
+def test_an_array_of_four_iq_waveforms_and_followed_settings_get_each_bpms_names(tmp_path):
+    i, q = ([f"$(NAME):{part}{button}" for button in "ABCD"] for part in "IQ")
+    ring = with_inputs(
+        tmp_path,
+        f"turns: {{i: {i}, q: {q}}}",
+        'turns_when: {pv: "ACQ:CHANNEL", equals: TbT}',
+        'offsets: {x: "$(NAME):X0", y: "$(NAME):Y0", unit: nm}',
+        'enable: "$(NAME):ON"',
+        text=re.sub(r"signals: .*", 'signals: "$(NAME):ABCD"', PLAIN),
+    )
+    two = ring.bpms[1]
+    assert two.signals == ("two:ABCD",)
+    assert two.turns == tuple(f"two:{part}{button}" for part in "IQ" for button in "CDBA")
+    assert two.followed == ["two:X0", "two:Y0", "two:ON", "ACQ:CHANNEL"]
+
+
+@pytest.mark.parametrize("turns_rate", ["triggered", "0.01", "2"])
+def test_waveforms_take_the_rings_tolerance_unless_they_have_their_own(tmp_path, turns_rate):
+    keys = [TURNS, f"turns_rate: {turns_rate}", "tolerance: 0.002"]
+    assert with_inputs(tmp_path, *keys).turns_timing.tolerance == 0.002
+    timing = with_inputs(tmp_path, *keys, "turns_tolerance: 0.15", "turns_deadline: 5").turns_timing
+    assert (timing.tolerance, timing.deadline) == (0.15, 5)
+    assert timing.stale_after > 5
+
+
+def test_bpms_times_turns_has_a_limit(tmp_path):
+    assert with_inputs(tmp_path, TURNS, "max_turns: 1048576").max_turns == 2**20
+    many = PLAIN + "".join(f"  - {{name: b{index}, geometry: pipe}}\n" for index in range(254))
+    with pytest.raises(InputError, match="524,288 turns for 256 BPMs"):
+        with_inputs(tmp_path, TURNS, "max_turns: 1048576", text=many)

@@ -5,10 +5,15 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from nlbpm.config.button_order import ButtonOrderField
-from nlbpm.config.keys.names import FourPvs
+from nlbpm.config.keys.names import FourPvs, PvName
 from nlbpm.files.model import FileModel, choice
 
-MOST_TURNS = 65_536
+MOST_TURNS = 65_536  # unless `max_turns` says otherwise
+LARGEST_MAX_TURNS = 2**20
+MOST_BPM_TURNS = 2**27
+MM_PER_UNIT = {"mm": 1.0, "um": 1e-3, "nm": 1e-6}
+Unit = Annotated[Literal["mm", "um", "nm"], choice("mm", "um", "nm")]
+Triggered = Annotated[Literal["triggered"], choice("triggered")]
 FourNumbers = Annotated[tuple[float, ...], Field(min_length=4, max_length=4)]
 Rate = Annotated[float, Field(ge=1e-6, le=1e5)]
 Sync = Annotated[Literal["timestamp", "latest"], choice("timestamp", "latest")]
@@ -49,14 +54,41 @@ class Lockin(FileModel):
         return self
 
 
+class IqTurns(FileModel):
+    """Turn-by-turn waveforms as I and Q. A button's signal is their magnitude."""
+
+    i: FourPvs = Field(description="The four waveform PVs of I.")
+    q: FourPvs = Field(description="The four waveform PVs of Q.")
+
+
+class TurnsWhen(FileModel):
+    """The setting that tells turns from other data in the same waveforms."""
+
+    pv: PvName
+    equals: float | str = Field(description="A number, or the text of an enum's state.")
+
+
+class FollowedOffsets(FileModel):
+    """The site's own PVs of a BPM's offsets, which are subtracted as `offset` is."""
+
+    x: PvName
+    y: PvName
+    unit: Unit = Field(description="The unit of these PVs.")
+
+
 class Wiring(FileModel):
     """What `inputs` sets for every BPM, and one BPM can override. Lists are in `button_order`."""
 
     button_order: ButtonOrderField | None = None
-    signals: FourPvs | None = Field(
-        default=None, description="The four scalar PVs; $(NAME) is the BPM's name."
+    signals: FourPvs | PvName | None = Field(
+        default=None, description="The four scalar PVs, or one array PV of four; $(NAME) is the BPM's name."
     )
-    turns: FourPvs | None = Field(default=None, description="The four turn-by-turn waveform PVs.")
+    turns: FourPvs | IqTurns | None = Field(
+        default=None, description="The four turn-by-turn waveform PVs, or those of I and Q."
+    )
+    turns_when: TurnsWhen | None = None
+    offsets: FollowedOffsets | None = None
+    enable: PvName | None = Field(default=None, description="The site's own PV; 0 leaves the BPM out.")
     lockin: Lockin | None = None
     noise: PositiveFloat | None = Field(
         default=None, description="σ of one corrected sample, in counts; 1 if left out."
@@ -87,5 +119,19 @@ class Inputs(Wiring):
     stale_after: PositiveFloat | None = Field(
         default=None, description="Seconds without data until a value is INVALID."
     )
-    turns_rate: Rate | None = Field(default=None, description="Turn-by-turn acquisitions a second.")
+    turns_rate: Rate | Triggered | None = Field(
+        default=None, description="Turn-by-turn shots a second, or triggered for shots fired by hand."
+    )
+    turns_tolerance: PositiveFloat | None = Field(
+        default=None, description="Seconds between the timestamps of one shot."
+    )
+    turns_deadline: PositiveFloat | None = Field(
+        default=None, description="Seconds that a shot waits for a slow BPM."
+    )
+    max_turns: int = Field(
+        default=MOST_TURNS, ge=2, le=LARGEST_MAX_TURNS, description="The longest record that is fitted whole."
+    )
+    turns_scale: PositiveFloat = Field(
+        default=1.0, description="Counts of one turn for each count of signals, from the same beam."
+    )
     lockin_rate: Rate | None = Field(default=None, description="Lock-in readings a second; rate if left out.")

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, PositiveFloat
 
 from nlbpm.config.geometry import BeamSize, GeometryEntry
-from nlbpm.config.keys.inputs import Inputs, Wiring
+from nlbpm.config.keys.inputs import Inputs, Unit, Wiring
 from nlbpm.config.keys.limits import Limits
 from nlbpm.config.keys.names import served_name
 from nlbpm.config.keys.optics import OpticsEntry
@@ -54,7 +54,8 @@ class RingFile(FileModel):
         description="Every served PV starts with it."
     )
     mode: Mode = Field(default="nonlinear", description="The mode until an operator chooses.")
-    invalid_value: InvalidValue = Field(default="nan", description="What stands in for an unusable value.")
+    unit: Unit = Field(default="mm", description="The unit of the served positions, offsets and references.")
+    invalid_value: InvalidValue = Field(default="nan", description="What is served for an unusable value.")
     state_dir: str = Field(default="state", description="The folder for operators' settings.")
     gains: str | None = Field(default=None, description="The gains file.")
     pva: bool = Field(default=False, description="Also serve the orbit and the optics as PVAccess tables.")

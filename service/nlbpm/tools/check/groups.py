@@ -49,9 +49,21 @@ def input_groups(ring: Ring) -> list[InputGroup]:
             groups.append(InputGroup(label, rate_key, timing, members, templates, not groups))
 
     signals = {bpm: bpm.signals for bpm in ring.bpms if bpm.signals}
-    add("signals", "rate", ring.signals_timing, signals, inputs.signals)
+    add(
+        "signals",
+        "rate",
+        ring.signals_timing,
+        signals,
+        inputs.signals if isinstance(inputs.signals, tuple) else None,
+    )
     turns = {bpm: bpm.turns for bpm in ring.bpms if bpm.turns}
-    add("turns", "turns_rate", ring.turns_timing, turns, inputs.turns)
+    add(
+        "turns",
+        "turns_rate",
+        ring.turns_timing,
+        turns,
+        inputs.turns if isinstance(inputs.turns, tuple) else None,
+    )
     for plane, letter in enumerate("xy"):
         lockins = {bpm: own.names for bpm in ring.bpms if (own := bpm.lockin[plane])}
         entry = getattr(inputs.lockin, letter, None)
