@@ -8,14 +8,12 @@ import os
 import queue
 import signal
 import socket
-import sys
 import threading
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
-from nlbpm.errors import InputError
+from nlbpm.errors import FAILED, InputError
 
-FAILED = 1
 _MOST_WAITING_LINES = 10_000
 _SYSLOG_LEVELS = {
     logging.DEBUG: 7,
@@ -27,6 +25,15 @@ _SYSLOG_LEVELS = {
 log = logging.getLogger(__name__)
 
 
+def _stderr_is_journal() -> bool:
+    """The variable is inherited by a process whose standard error goes elsewhere, so it names the stream."""
+    try:
+        stream = os.fstat(2)
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
 class _LineHandler(logging.Handler):
     """Hands each line to a thread, so that a log nobody reads cannot stop the frames."""
 
@@ -35,7 +42,7 @@ class _LineHandler(logging.Handler):
         self.lines: queue.Queue[str | None] = queue.Queue(_MOST_WAITING_LINES)
         self._lost = 0
         # journald adds the time itself, and reads the level from a prefix.
-        self._for_journal = "JOURNAL_STREAM" in os.environ and not sys.stderr.isatty()
+        self._for_journal = _stderr_is_journal()
         self.setFormatter(
             logging.Formatter("%(message)s" if self._for_journal else "%(asctime)s %(levelname)s %(message)s")
         )

@@ -1,6 +1,8 @@
 """The recipes in deploy/, with the real tools."""
 
+import logging
 import os
+import re
 import shlex
 import shutil
 import socket
@@ -13,6 +15,7 @@ import psutil
 import pytest
 
 from nlbpm.loopback import HOST, free_port, loopback_environment
+from nlbpm.supervision import logging_to_stderr
 from support.live import write_ring
 from support.processes import wait_for
 
@@ -46,6 +49,27 @@ def test_the_units_command_writes_nothing_beside_the_ring_file(rig):
     rig.client(SimpleNamespace(port=port)).put("AVERAGE", 3)
     assert '"average": 3' in (rig.folder / "nlbpm" / "ring" / "state-T.json").read_text()
     assert [path.name for path in settings.iterdir()] == ["ring.yaml"]
+
+
+def test_the_unit_gives_up_on_a_wrong_file_and_not_on_an_address_that_is_busy(rig):
+    [final] = re.findall(r"^RestartPreventExitStatus=(\d+)$", UNIT, re.MULTILINE)
+    ring, port = write_ring(rig.folder, ["a"]), free_port()
+    with socket.socket(type=socket.SOCK_DGRAM) as holder:
+        holder.bind((HOST, port))
+        busy = rig.process([NLBPM, "run", ring], "busy", loopback_environment([1], port))
+        assert (busy.popen.wait(150), "cannot serve on" in busy.log) == (1, True)
+    ring.write_text("prefix: [")
+    wrong = rig.process([NLBPM, "run", ring], "wrong", loopback_environment([1], port))
+    assert wrong.popen.wait(60) == int(final)
+
+
+@pytest.mark.parametrize(("is_journal", "line"), [(True, r"<4>late\n"), (False, r"20.* WARNING late\n")])
+def test_journal_levels_are_written_only_to_the_journals_own_stream(capfd, monkeypatch, is_journal, line):
+    stream = os.fstat(2 if is_journal else 1)
+    monkeypatch.setenv("JOURNAL_STREAM", f"{stream.st_dev}:{stream.st_ino}")
+    with logging_to_stderr():
+        logging.getLogger("nlbpm.test").warning("late")
+    assert re.fullmatch(line, capfd.readouterr().err)
 
 
 def test_procserv_restarts_the_ioc_from_its_console_and_the_settings_stay(rig):

@@ -51,6 +51,11 @@ def test_the_archiver_samples_measurements_and_keeps_every_change_of_a_setting(e
     assert set(sampling) < set(export("pvs", ring).splitlines())
 
 
+def test_the_archiver_can_be_told_to_use_channel_access(export, ring):
+    plain, marked = (json.loads(export("archiver", ring, *flags)) for flags in ([], ["--ca-prefix"]))
+    assert marked == [each | {"pv": f"ca://{each['pv']}"} for each in plain]
+
+
 def test_the_alarm_tree_guides_to_each_bpms_page_and_keeps_names_as_text(export, ring, tmp_path):
     screens = tmp_path / "R&D screens"
     export("screens", ring, "-o", screens)

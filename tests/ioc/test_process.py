@@ -218,13 +218,13 @@ def test_a_log_that_nobody_reads_stops_no_frame(rig):
     assert ioc.popen.wait(2) == 0
 
 
-def test_systemd_hears_of_readiness_and_then_of_the_loop_and_logs_have_its_levels(rig):
+def test_systemd_hears_of_readiness_and_then_of_the_loop(rig):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(str(rig.folder / "n"))
         systemd.settimeout(100)
-        environment = {"NOTIFY_SOCKET": str(rig.folder / "n"), "JOURNAL_STREAM": "1:1"}
+        environment = {"NOTIFY_SOCKET": str(rig.folder / "n")}
         ioc = rig.ioc(write_ring(rig.folder, ["a", "b"]), [1], env=environment, wait=False)
         assert [systemd.recv(100) for _ in range(4)] == [b"READY=1"] + [b"WATCHDOG=1"] * 3
-    serving, *changes = ioc.log.splitlines()
-    assert serving.startswith("<6>serving")
-    assert changes == ["<4>position DISCONNECTED: a, b (RAW:a:1: not found)"]
+    serving, change = (line.split(maxsplit=2)[2] for line in ioc.log.splitlines())
+    assert serving.startswith("INFO serving")
+    assert change == "WARNING position DISCONNECTED: a, b (RAW:a:1: not found)"

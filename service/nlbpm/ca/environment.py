@@ -14,15 +14,11 @@ from itertools import chain
 
 import psutil
 
-from nlbpm.errors import InputError
+from nlbpm.errors import InputError, TemporaryError
 
 Address = tuple[str, int]
 ANY_INTERFACE = "0.0.0.0"
 log = logging.getLogger(__name__)
-
-
-class NetworkError(InputError):
-    """An address cannot be used now. It may be wrong, or the network may not be up yet."""
 
 
 class _Variables:
@@ -137,7 +133,7 @@ class ServerSettings:
         port = variables.port(5064, "EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT")
         listed = dict.fromkeys(host for host, _ in variables.addresses(port, "EPICS_CAS_INTF_ADDR_LIST"))
         if not listed and variables.first("EPICS_CAS_INTF_ADDR_LIST")[1]:
-            raise NetworkError("EPICS_CAS_INTF_ADDR_LIST names no address that can be resolved")
+            raise TemporaryError("EPICS_CAS_INTF_ADDR_LIST names no address that can be resolved")
         groups = [host for host in listed if ipaddress.ip_address(host).is_multicast]
         interfaces = [host for host in listed if host not in groups] or [ANY_INTERFACE]
         return cls(

@@ -16,7 +16,6 @@ from nlbpm.ca.beacons import Beacons
 from nlbpm.ca.channels import find_channel
 from nlbpm.ca.environment import (
     ANY_INTERFACE,
-    NetworkError,
     ServerSettings,
     broadcast_addresses,
     own_addresses,
@@ -26,6 +25,7 @@ from nlbpm.ca.protocol import VERSION, Command, pack_header, read_text, split_da
 from nlbpm.ca.puts import Peer, Writes
 from nlbpm.ca.session import Session
 from nlbpm.ca.store import Store
+from nlbpm.errors import TemporaryError
 
 MOST_CLIENTS = 512
 MOST_CLIENTS_PER_ADDRESS = 256
@@ -65,7 +65,7 @@ class Server:
         except OSError as error:
             self.close()
             addresses = " ".join((*self._settings.interfaces, *self._settings.groups))
-            raise NetworkError(
+            raise TemporaryError(  # At boot, the address may not be up yet.
                 f"cannot serve on {addresses}:{self._settings.port}: {error.strerror}. "
                 "Check EPICS_CAS_INTF_ADDR_LIST and EPICS_CAS_SERVER_PORT"
             ) from error

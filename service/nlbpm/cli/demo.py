@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> int:
 
     from nlbpm.demo.app import Demo, DemoError
     from nlbpm.demo.children import Children
-    from nlbpm.supervision import FAILED, logging_to_stderr, run_until_stopped
+    from nlbpm.errors import FAILED
+    from nlbpm.supervision import logging_to_stderr, run_until_stopped
 
     failure: DemoError | BrokenPipeError | None = None
 

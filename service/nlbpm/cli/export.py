@@ -53,6 +53,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
             add("-o", "--output", type=Path, metavar="FILE", help="write here, and not to standard output")
         if kind == "archiver":
             add("--period", type=float, default=1.0, metavar="SECONDS", help="between samples; default: 1")
+            add(
+                "--ca-prefix",
+                action="store_true",
+                help="write ca://, for an appliance that defaults to PVAccess",
+            )
         if kind == "alarms":
             add(
                 "--config",
@@ -97,7 +102,7 @@ def _text(args: argparse.Namespace) -> str:
     if args.kind == "archiver":
         if not SHORTEST_PERIOD <= args.period < math.inf:
             raise InputError(f"--period must be {SHORTEST_PERIOD} s or more, not {args.period:g}")
-        return archiver_requests(ring, args.period)
+        return archiver_requests(ring, args.period, args.ca_prefix)
     if args.kind == "alarms":
         for flag, value in (("--config", args.config), ("--screens", args.screens)):
             if value is not None and not (value.strip() and value.isprintable()):

@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from nlbpm import __version__
-from nlbpm.errors import InputError
+from nlbpm.errors import FAILED, InputError, TemporaryError
 
 COMMANDS = {
     "run": "serve a ring: raw button PVs in, positions and phases out",
@@ -80,6 +80,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BROKEN_PIPE
     except (InputError, OSError) as error:
         print(f"nlbpm {args.command}: {_in_words(error)}", file=sys.stderr)
-        return BAD_INPUT
+        return FAILED if isinstance(error, TemporaryError) else BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED

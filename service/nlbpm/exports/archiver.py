@@ -15,14 +15,20 @@ def sampling_method(spec: PvSpec) -> str:
     return "SCAN" if spec.kind == Kind.DOUBLE and spec.length is None else "MONITOR"
 
 
-def archiver_requests(ring: Ring, period: float) -> str:
+def archiver_requests(ring: Ring, period: float, ca_prefix: bool = False) -> str:
+    """`ca_prefix` is a choice, since an older appliance takes `ca://` for a part of the name."""
+    protocol = "ca://" if ca_prefix else ""
     # With MONITOR the period sizes a buffer, which must hold a status that changes with every frame.
     periods = {"SCAN": period, "MONITOR": min(max(ring.orbit_timing.period, SHORTEST_PERIOD), 1.0)}
     lines = []
     for pv in served_pvs(ring):
         if pv.row.archive:
-            method = sampling_method(pv.spec)
+            name, method = protocol + pv.spec.name, sampling_method(pv.spec)
             # The appliance casts each value to a string, so a JSON number would be refused.
-            request = {"pv": pv.spec.name, "samplingmethod": method, "samplingperiod": f"{periods[method]:g}"}
+            request = {
+                "pv": name,
+                "samplingmethod": method,
+                "samplingperiod": f"{periods[method]:g}",
+            }
             lines.append(f" {json.dumps(request)}")
     return "[\n" + ",\n".join(lines) + "\n]\n"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nlbpm.ca.protocol import EPOCH_NS, Alarm, Kind
-from nlbpm.errors import InputError
+from nlbpm.errors import InputError, TemporaryError
 from nlbpm.ioc.optics import OpticsPublisher
 from nlbpm.ioc.orbit import OrbitPublisher
 from nlbpm.ioc.outputs import Outputs
@@ -108,7 +108,9 @@ class PvaTables:
         try:
             self._server = Server([{table.name: table.pv for table in self._tables}])
         except RuntimeError as error:
-            raise InputError(f"cannot serve PVAccess: {error}. Check the EPICS_PVAS_* variables") from error
+            raise TemporaryError(
+                f"cannot serve PVAccess: {error}. Check the EPICS_PVAS_* variables"
+            ) from error
         for listeners, table in self._listeners:
             listeners.append(table.book)
             table.book()
