@@ -14,6 +14,7 @@ from support.round_pipe import round_pipe_signals
 SAMPLE = Path(__file__).parent.parent / "samples" / "ring-format-1.yaml"
 RATE = 20
 MS = 10**6
+BANDED = [f"BAND{number}" for number in range(8)]
 
 
 def line_with(text, *words):
@@ -97,7 +98,21 @@ def beam(x, y, shape=(40,), seed=0):
 def electronics(tmp_path_factory):
     """One IOC with a BPM for each fault; a test's ring file picks some."""
     inputs = {}
-    for name in ("GOOD", "ALSO", "SKEWED", "BEHIND", "ADRIFT", "UNSTAMPED", "MUTE", "HELD", "SICK", "WHOLE"):
+    for name in (
+        "GOOD",
+        "ALSO",
+        "SKEWED",
+        "BEHIND",
+        "ADRIFT",
+        "UNSTAMPED",
+        "MUTE",
+        "HELD",
+        "SICK",
+        "WHOLE",
+        "SLOW",
+    ):
+        inputs |= button_inputs(name, beam(2, -1))
+    for name in BANDED:
         inputs |= button_inputs(name, beam(2, -1))
     inputs |= button_inputs("CROSSED", beam(3, 0.5)[:, [0, 1, 3, 2]])
     inputs |= button_inputs("MIRRORED", beam(3, 0.5)[:, [1, 0, 3, 2]])
@@ -119,6 +134,8 @@ def electronics(tmp_path_factory):
         base.change("RAW:BEHIND", shift=-3000 * MS)
         base.change("RAW:UNSTAMPED", stamp=0)
         base.change("RAW:MUTE:3", mute=True)
+        base.change("RAW:SLOW", every=4)
+        base.command(fields={f"RAW:{name}:1.MDEL": "1e4" for name in BANDED} | {"RAW:CROSSED:1.MDEL": "0"})
         base.command(fields={"RAW:HELD:2.MDEL": "0", "RAW:SICK:1.HHSV": "INVALID"})
         yield base
 
@@ -145,6 +162,7 @@ def test_sound_inputs_pass_and_a_mirror_image_is_admitted_to_pass_too(connect):
     assert "timestamps spread over 0 s" in out
     assert "what suits them is sync: timestamp" in out
     assert "beam: 3 OK" in out
+    assert 5 < float(re.search(r"noise: (\S+) counts", out)[1]) < 14
     assert "No fit can tell an order from its mirror image" in out
     assert "LONG" in line_with(out, "RAW:WHOLE:2")
 
@@ -160,9 +178,28 @@ def test_each_faulty_input_is_named_with_its_cause(connect):
     assert "RAW:SICK:1: INVALID upstream" in out
     assert "no deadband" in line_with(out, "RAW:MUTE:3 posted nothing")
     assert "RAW:HELD:2.MDEL is 0): set MDEL to -1" in line_with(out, "RAW:HELD:2 posted in as few as")
+    assert "at CROSSED, " in line_with(out, "note", "a deadband would hold back a steady signal")
     assert line_with(out, "NO_BEAM at DARK").startswith("note")
     assert line_with(out, "BAD_SIGNAL at DEAD").startswith("problem")
     assert "at CROSSED, " in line_with(out, "warning", "fits the beam far better")
+
+
+def test_every_bpm_with_a_deadband_is_named_and_a_slow_one_is_told_from_them(connect):
+    code, out = connect(["GOOD", "ALSO", "SLOW", *BANDED])
+    assert code == 1
+    assert f"at {', '.join(BANDED)}: " in line_with(out, "problem", "a deadband holds values back")
+    slow = line_with(out, "problem", "slow minority")
+    assert "5 Hz where the ring does at 20" in slow and ": SLOW. " in slow and slow.endswith("rate: 5")
+
+
+def test_a_late_minority_gets_a_deadline_that_then_passes(connect, electronics, rig, monkeypatch):
+    late = rig.base(button_inputs("LATE", beam(2, -1)), rate=RATE)
+    late.command(setup={"delay": 200 * MS})
+    monkeypatch.setenv("EPICS_CA_ADDR_LIST", f"127.0.0.1:{electronics.port} 127.0.0.1:{late.port}")
+    code, out = connect(["GOOD", "ALSO", "LATE"])
+    deadline = float(re.search(r"STALE: LATE\..* set deadline: ([\d.]+)", line_with(out, "problem"))[1])
+    assert (code, 0.2 < deadline < 0.6) == (1, True)
+    assert connect(["GOOD", "ALSO", "LATE"], deadline=deadline)[0] == 0
 
 
 def test_a_wrong_rate_and_a_tight_tolerance_get_settings_that_then_pass(connect):

@@ -15,6 +15,8 @@ EPOCH = (time.time_ns() - time.monotonic_ns() - 631_152_000 * 10**9) // 1000 * 1
 
 
 def _record(name, frames, kind):
+    if kind is None:
+        return ""
     if kind in ("ai", "longin"):
         return f'record({kind}, "{name}") {{ field(TSE, -2) field(MDEL, -1) }}\n'
     length = max(np.size(frame) for frame in frames)
@@ -24,7 +26,8 @@ def _record(name, frames, kind):
 class BaseIoc(Process):
     """Posts each input's list of values (or of waveforms) round and round, one a frame.
 
-    `kind` is `ai`, `longin` or a waveform's element type, or a dict of them by name.
+    `kind` is `ai`, `longin` or a waveform's element type, or a dict of them by name. None leaves the record to
+    `database`.
     """
 
     def __init__(self, folder, inputs, rate=10.0, kind="ai", port=None, database="", wait=True):
@@ -72,8 +75,12 @@ class BaseIoc(Process):
         self.wait_for_log("obeyed", count=self._commands)
 
     def change(self, start="", **changes):
-        """Set `frames`, `mute`, `shift` (ns) or a fixed `stamp` of the inputs whose names start so."""
+        """Set `frames`, `mute`, `every` (nth frame), `shift` (ns) or a fixed `stamp` of the inputs that start so."""
         self.command(inputs={name: changes for name in self.names if name.startswith(start)})
+
+    def fire(self, values, stamp=None):
+        """Process records of `database` once. Those with TSE = -2 take `stamp`, or else the time now."""
+        self.command(fire=values, stamp=stamp or EPOCH + time.monotonic_ns())
 
     def set_frames(self, frames):
         self.command(inputs={name: {"frames": values} for name, values in frames.items()})

@@ -32,11 +32,11 @@ class Input:
     def __init__(self, name, frames):
         self.name, self.value = name, address(name)
         self.time = (ctypes.c_uint32 * 2).from_address(address(f"{name}.TIME").field)
-        self.shift, self.stamp, self.mute = 0, None, False
+        self.shift, self.stamp, self.mute, self.every = 0, None, False, 1
         self.frames = frames
 
     def post(self, frame, stamp):
-        if not self.mute:
+        if not self.mute and frame % self.every == 0:
             self.time[:] = divmod(stamp + self.shift if self.stamp is None else self.stamp, 10**9)
             values = self.frames[frame % len(self.frames)]
             data = array("d", values if isinstance(values, list) else [values])
@@ -50,6 +50,8 @@ def obey(command, inputs, setup):
     setup.update(command.get("setup", {}))
     for name, changes in command.get("inputs", {}).items():
         vars(inputs[name]).update(changes)
+    for name, values in command.get("fire", {}).items():
+        Input(name, [values]).post(0, command["stamp"])
     for name, text in command.get("fields", {}).items():
         ioc.dbCore.dbPutField(ctypes.byref(address(name)), DBR_STRING, text.encode().ljust(40, b"\0"), 1)
 

@@ -25,7 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("ring", metavar="RING.yaml", help="the ring file")
     add("--connect", action="store_true", help="listen to the inputs, and judge their timing and wiring")
     add(
-        "--seconds", type=positive, metavar="N", help="how long to listen (default: 3, or 4 periods up to 30)"
+        "--seconds",
+        type=positive,
+        metavar="N",
+        help="how long to listen (default: 3 to 30, to suit the rates)",
     )
     add("--each-input", action="store_true", help="with --connect: a line for every input PV")
     add("--list", action="store_true", help="print only the names of the served PVs, one a line")
@@ -53,7 +56,9 @@ def run(args: argparse.Namespace) -> int:
         from nlbpm.tools.check.wiring import check_wiring, usual_seconds
 
         settings, seconds = ClientSettings.from_environment(), args.seconds or usual_seconds(ring)
-        print(f"\nListening to the inputs for {seconds:g} s", flush=True)
+        waits_for_shot = ring.turns_timing is not None and ring.turns_timing.triggered
+        prompt = ": fire a shot now, if you can" if waits_for_shot else ""
+        print(f"\nListening to the inputs for {seconds:g} s{prompt}", flush=True)
         lines, found = check_wiring(ring, settings, seconds, args.each_input)
         print("\n".join(f"  {line}" for line in lines))
         findings += found

@@ -1,29 +1,28 @@
 """What the values heard from a ring's buttons say of its beam and its wiring."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from nlbpm.arrays import Floats
-from nlbpm.ca.protocol import Severity
 from nlbpm.config.button_order import ButtonOrder
 from nlbpm.config.ring import Bpm, Ring
 from nlbpm.files.terminal import counted, some
 from nlbpm.pipeline.positions import Column, locate
 from nlbpm.pipeline.status import Status
-from nlbpm.pipeline.timeline import NS
 from nlbpm.tools.check.findings import Finding
 from nlbpm.tools.check.groups import InputGroup
 from nlbpm.tools.check.listening import Heard
+from nlbpm.tools.check.noise import judge_noise, measure_noise
 from nlbpm.tools.check.order_search import BetterOrder, OrderFits, better_for_all, better_order, fit_orders
-from nlbpm.tools.check.timing import has_clock, nearest
+from nlbpm.tools.check.readings import one_shot, scalar_readings, turn_signals
 
 BLIND_SPOTS = (
     "No fit can tell an order from its mirror image, which only flips the sign of x or y, nor, in a round pipe, "
     "from one that exchanges x and y; and a centred beam at rest fits every order. Check both signs with a known bump."
 )
-_MOST_SAMPLES = 1000
+_MOST_SAMPLES = 500
 _LARGEST_SHOWN = 0.25
 _ADVICE = {
     Status.POOR_FIT: Finding("warning", "check the gains, the cables and the geometry"),
@@ -37,20 +36,21 @@ _ADVICE = {
 
 
 def check_beam(
-    ring: Ring, group: InputGroup, heard: Mapping[str, Heard], period: float
+    ring: Ring, group: InputGroup, heard: Mapping[str, Heard], window: float
 ) -> tuple[list[str], list[Finding]]:
-    """Lines of measurements, and findings."""
+    """Lines of measurements, and findings. Updates within `window` seconds of each other belong together."""
     gains = dict(zip(ring.bpms, ring.read_gains(), strict=True))
     statuses: dict[Status, list[str]] = {}
     fits: dict[Bpm, OrderFits] = {}
+    noises: dict[Bpm, float] = {}
     residuals = []
-    for bpm, names in group.members.items():
-        four = [heard[name] for name in names]
-        if not all(each.link.connected and len(each.updates) for each in four):
+    for bpm in group.members:
+        if not len(raw := _raw_signals(group, bpm, heard, window)):
             continue
-        if not len(raw := _turns(four, period) if group.is_waveform else _readings(four, period)):
-            continue
+        if sigma := measure_noise((raw - bpm.pedestals) / gains[bpm]):
+            noises[bpm] = sigma
         noise = bpm.turns_noise if group.is_waveform else bpm.noise
+        raw = raw[:: len(raw) // _MOST_SAMPLES + 1]
         samples = locate(
             bpm.map, raw, sigma=noise, limits=ring.limits, gains=gains[bpm], pedestals=bpm.pedestals
         )
@@ -75,47 +75,23 @@ def check_beam(
         f"beam: {beam}",
         *([f"button order: tried at {counted(len(fits), 'BPM')}; {verdict}"] if fits else []),
     ]
-    return lines, warnings + [
+    findings = warnings + [
         Finding(advice.level, f"{status.name} at {some(names)}: {advice.text}")
         for status, names in sorted(statuses.items())
         if (advice := _ADVICE.get(status))
     ]
+    noise_lines, noise_findings = judge_noise(ring, group, noises)
+    return lines + noise_lines, findings + noise_findings
 
 
-def _together(times: Sequence[Floats], period: float) -> list[list[int]]:
-    """Sets of four indices, of updates that belong to one reading."""
-    wanted = times[0][-_MOST_SAMPLES:]
-    rows = np.stack([nearest(own, wanted) for own in times], axis=1)
-    apart = np.ptp([own[rows[:, at]] for at, own in enumerate(times)], axis=0)
-    return list(rows[apart < 0.4 * period].tolist())
-
-
-def _times(four: Sequence[Heard], last: int) -> list[Floats]:
-    """When each of the last updates was taken or, without timestamps, came."""
-    stamped = all(has_clock(each) and (np.diff(each.updates["stamp"]) >= 0).all() for each in four)
-    silent = not any(len(each.news) for each in four)
-    return [
-        each.updates[-last:]["stamp"] / NS if stamped and not silent else each.updates[-last:]["at"]
-        for each in four
-    ]
-
-
-def _readings(four: Sequence[Heard], period: float) -> Floats:
-    rows = np.array(_together(_times(four, 0), period), np.int64).reshape(-1, 4)
-    updates = np.stack([each.updates[rows[:, at]] for at, each in enumerate(four)], axis=1)
-    return np.asarray(updates["value"][(updates["severity"] != Severity.INVALID).all(axis=1)])
-
-
-def _turns(four: Sequence[Heard], period: float) -> Floats:
-    kept = min(len(each.records) for each in four)
-    found = [np.zeros((0, 4))]
-    for row in _together(_times(four, kept), period):
-        updates = np.array([each.updates[at - kept] for each, at in zip(four, row, strict=True)])
-        if not np.ptp(updates["value"]) and (updates["severity"] != Severity.INVALID).all():
-            found.append(
-                np.stack([each.records[at - kept] for each, at in zip(four, row, strict=True)], axis=1)
-            )
-    return np.concatenate(found)
+def _raw_signals(group: InputGroup, bpm: Bpm, heard: Mapping[str, Heard], window: float) -> Floats:
+    inputs = [heard[name] for name in group.members[bpm]]
+    if not all(each.link.connected and len(each.updates) for each in inputs):
+        return np.zeros((0, 4))
+    if not group.is_waveform:
+        return scalar_readings(bpm, inputs, window)
+    shot = one_shot(group, [bpm], heard, window)
+    return turn_signals(shot[bpm]) if shot else np.zeros((0, 4))
 
 
 def _order_findings(fits: Mapping[Bpm, OrderFits]) -> list[Finding]:

@@ -6,21 +6,25 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nlbpm.arrays import Floats, Records
+from nlbpm.arrays import Records
 from nlbpm.ca.client import Client, Link
 from nlbpm.ca.decoding import UPDATE, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
-from nlbpm.ca.sinks import ArraySink, ScalarSink
-from nlbpm.config.keys.inputs import MOST_TURNS
+from nlbpm.ca.protocol import Severity
+from nlbpm.ca.sinks import ArraySink, ScalarSink, Sink, State, StateSink
 
-HEARD = np.dtype([*UPDATE.descr, ("at", "f8")])  # `at` is monotonic; a waveform's `value` is its length
+HEARD = np.dtype([*UPDATE.descr, ("at", "f8")])  # `at` is monotonic; an array's `value` is its length
+Shape = Literal["number", "buttons", "turns", "setting"]
 _TIME_TO_CONNECT = 2.0
+_TIME_TO_FINISH = 5.0
 _MOST_UPDATES = 3_000_000  # of one list of PVs; a fast ring is judged sooner
 _KEPT_RECORDS = 3
-_KEPT_TURNS = 128
+_KEPT_READINGS = 1000
 _POLL = 0.02
 
 
@@ -33,30 +37,64 @@ class Heard:
     drops: int  # times that it lost its connection
     updates: Records  # of HEARD; the first is the value that the server held already, of any age
     span: float  # seconds from that first update to the end
-    records: Sequence[Floats]  # for a waveform, turns from each of the last few updates
+    arrays: Sequence[NDArray[Any]]  # of an array, the values of the last few updates
+    state: State | None  # of a setting, the last update
 
     @property
     def news(self) -> Records:
         return self.updates[1:]
 
+    @property
+    def never_processed(self) -> bool:
+        """An EPICS record starts with no timestamp, and INVALID or empty."""
+        if not len(self.updates) or self.updates["stamp"][-1]:
+            return False
+        is_empty = bool(self.arrays) and not len(self.arrays[-1])
+        return is_empty or self.updates["severity"][-1] == Severity.INVALID
+
 
 class Listener:
-    def __init__(self, names: Sequence[str], settings: ClientSettings, waveforms: bool = False) -> None:
-        sink = ArraySink(self._take_array, MOST_TURNS) if waveforms else ScalarSink(self._take)
+    """`most` is the longest array that is kept whole. `optional` PVs are not waited for."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        settings: ClientSettings,
+        shape: Shape = "number",
+        most: int = 4,
+        optional: bool = False,
+    ) -> None:
+        sink: Sink
+        if shape == "number":
+            sink = ScalarSink(self._take)
+        elif shape == "setting":
+            sink = StateSink(self._take_state)
+        else:
+            sink = ArraySink(self._take_array, most)
         self.client = Client(names, sink, settings, self._link_changed)
         self.count = 0
+        self._shape, self._optional = shape, optional
         self._batches: list[Records] = [np.zeros(0, HEARD)]
-        self._records: list[deque[Floats]] = [deque(maxlen=_KEPT_RECORDS) for _ in names]
+        kept = _KEPT_RECORDS if shape == "turns" else _KEPT_READINGS
+        self._arrays: list[deque[NDArray[Any]]] = [deque(maxlen=kept) for _ in names]
+        self._counts = [0] * len(names)
+        self._states: dict[int, State] = {}
         self._drops = [0] * len(names)
-        self._links = list(self.client.links)
+        self._connected = [False] * len(names)
 
     @property
     def all_found(self) -> bool:
-        return all(link.server for link in self.client.links)
+        return self._optional or all(link.server for link in self.client.links)
+
+    @property
+    def in_mid_shot(self) -> bool:
+        """Whether one of a few triggers has reached only some of the waveforms."""
+        counts = {count for count, up in zip(self._counts, self._connected, strict=True) if up}
+        return self._shape == "turns" and len(counts) > 1 and max(counts) <= 1 + _KEPT_RECORDS
 
     def _link_changed(self, index: int, link: Link) -> None:
-        self._drops[index] += self._links[index].connected and not link.connected
-        self._links[index] = link
+        self._drops[index] += self._connected[index] and not link.connected
+        self._connected[index] = link.connected
 
     def _take(self, updates: Records, count: int) -> None:
         batch = np.empty(count, HEARD)
@@ -65,24 +103,28 @@ class Listener:
         self.count += count
 
     def _take_array(self, index: int, update: ArrayUpdate) -> None:
-        length = len(update.values)
-        self._records[index].append(update.values[:: length // _KEPT_TURNS + 1].astype(np.float64))
-        self._take(np.array([(index, length, update.stamp, update.severity)], UPDATE), 1)
+        self._arrays[index].append(update.values)
+        self._counts[index] += 1
+        self._take(np.array([(index, update.length, update.stamp, update.severity)], UPDATE), 1)
 
-    def heard(self, end: float) -> list[Heard]:
+    def _take_state(self, index: int, state: State) -> None:
+        self._states[index] = state
+        self._take(np.array([(index, state.number, state.stamp, state.severity)], UPDATE), 1)
+
+    def heard(self, end: float) -> dict[str, Heard]:
         updates = np.concatenate(self._batches)
         updates = updates[np.argsort(updates["input"], kind="stable")]
-        each = np.split(updates, np.searchsorted(updates["input"], range(1, len(self._links))))
-        return [
-            Heard(name, link, drops, own, end - own["at"][0] if len(own) else 0.0, records)
-            for name, link, drops, own, records in zip(
-                self.client.names, self._links, self._drops, each, self._records, strict=False
-            )
-        ]
+        each = np.split(updates, np.searchsorted(updates["input"], range(1, len(self._drops))))
+        heard = {}
+        for index, (name, own) in enumerate(zip(self.client.names, each, strict=False)):
+            link, span = self.client.links[index], end - own["at"][0] if len(own) else 0.0
+            arrays, state = list(self._arrays[index]), self._states.get(index)
+            heard[name] = Heard(name, link, self._drops[index], own, span, arrays, state)
+        return heard
 
 
-def listen(listeners: Sequence[Listener], seconds: float) -> list[list[Heard]]:
-    """Give the PVs a moment to connect, and then listen for `seconds`."""
+def listen(listeners: Sequence[Listener], seconds: float) -> list[dict[str, Heard]]:
+    """Give the PVs a moment to connect, listen for `seconds`, and let a shot that has begun come to its end."""
 
     async def run() -> float:
         with ExitStack() as stack:
@@ -94,8 +136,12 @@ def listen(listeners: Sequence[Listener], seconds: float) -> list[list[Heard]]:
                 if now < connecting_until and not all(listener.all_found for listener in listeners):
                     start = now
                 if any(listener.count > _MOST_UPDATES for listener in listeners):
-                    break
+                    return now
                 await asyncio.sleep(_POLL)
+            latest = now + min(2 * seconds, _TIME_TO_FINISH)
+            while now < latest and any(listener.in_mid_shot for listener in listeners):
+                await asyncio.sleep(_POLL)
+                now = time.monotonic()
             return now
 
     end = asyncio.run(run())

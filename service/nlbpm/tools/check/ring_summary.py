@@ -1,5 +1,6 @@
 """What a ring file means and what the IOC would serve from it, for a person to hold against the drawings."""
 
+import math
 import textwrap
 from collections import Counter
 from importlib.util import find_spec
@@ -7,7 +8,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from nlbpm.beam.gains.from_beam import LARGEST_RATIO
-from nlbpm.config.button_order import PAPER_LABELS
+from nlbpm.config.button_order import PAPER_LABELS, ButtonOrder
 from nlbpm.config.gains import read_gains
 from nlbpm.config.geometry import GeometryEntry
 from nlbpm.config.keys.names import NAME_MACRO
@@ -18,6 +19,7 @@ from nlbpm.ioc.served import served_pvs
 from nlbpm.maps.response import ResponseMap
 from nlbpm.tools.check.findings import Finding
 from nlbpm.tools.check.groups import InputGroup, input_groups
+from nlbpm.tools.check.offsets import own_offsets
 from nlbpm.tools.map.summary import SUM_ONLY, reach
 
 _WIDTH = 110
@@ -29,15 +31,16 @@ def describe(ring: Ring) -> list[str]:
     lines = [
         f"{counted(len(ring.bpms), 'BPM')}: {some(ring.names)}",
         f"Starts in {ring.file.mode} mode, until an operator chooses. An unusable value {invalid}.",
+        f"Positions are served in {ring.file.unit}.",
         _gains(ring),
     ]
     if optics := ring.optics:
         model = "with" if ring.model else "without"
         tunes = f"{optics.tune_x:g} and {optics.tune_y:g}"
         lines.append(f"Optics: from {ring.phase_source}, near the tunes {tunes}, {model} a model.")
-    lines += ["", "Geometries, in mm", *_geometries(ring)]
+    lines += ["", "Geometries, in mm", *_geometries(ring), "", *own_offsets(ring)]
     for group in input_groups(ring):
-        lines += ["", *_inputs(group)]
+        lines += ["", *_inputs(group, ring.file.inputs.button_order)]
     return [*lines, "", *_served(ring)]
 
 
@@ -78,26 +81,37 @@ def _trusted_extent(response: ResponseMap, axis: complex) -> str:
     return f"{-reach(response, -axis):.1f} to {reach(response, axis):+.1f}"
 
 
-def _inputs(group: InputGroup) -> list[str]:
+def _inputs(group: InputGroup, order: ButtonOrder) -> list[str]:
     timing = group.timing
     sync = f"timestamp, within {duration(timing.tolerance)}" if timing.by_timestamp else "latest"
     usual = {
         bpm: None
         for bpm, names in group.members.items()
         if names == tuple(template.replace(NAME_MACRO, bpm.name) for template in group.templates)
+        and (len(names) > 1 or bpm.order == order)
     }
-    wirings = [(f"{len(usual):,} alike", group.templates)] if len(usual) > 1 else []
+    wirings = [(f"{len(usual):,} alike", _by_button(group.templates, order))] if len(usual) > 1 else []
     wirings += [
-        (bpm.name, names) for bpm, names in group.members.items() if len(usual) < 2 or bpm not in usual
+        (bpm.name, _by_button(names, bpm.order))
+        for bpm, names in group.members.items()
+        if len(usual) < 2 or bpm not in usual
     ]
     rows = [("BPM", *(f"button {label}" for label in PAPER_LABELS))]
     for owner, names in wirings:
         rows += [("" if at else owner, *names[at : at + 4]) for at in range(0, len(names), 4)]
+    rate = "when triggered" if timing.triggered else f"at {1 / timing.period:g} Hz"
+    held = math.isinf(timing.stale_after)
+    end = "held until the next shot" if held else f"stale after {duration(timing.stale_after)}"
     return [
-        f"Inputs, {group.label}: {counted(len(group.names), 'PV')} at {1 / timing.period:g} Hz; sync: {sync}; "
-        f"deadline {duration(timing.deadline)}; stale after {duration(timing.stale_after)}",
+        f"Inputs, {group.label}: {counted(len(group.names), 'PV')} {rate}; sync: {sync}; "
+        f"deadline {duration(timing.deadline)}; {end}",
         *aligned(rows, "  "),
     ]
+
+
+def _by_button(names: tuple[str, ...], order: ButtonOrder) -> tuple[str, ...]:
+    """The elements of an array of four buttons, in the paper's order. Other inputs are in that order already."""
+    return tuple(f"{names[0]}[{at}]" for at in order.site_index) if len(names) == 1 else names
 
 
 def _served(ring: Ring) -> list[str]:

@@ -14,8 +14,10 @@ from nlbpm.tools.check.groups import InputGroup
 from nlbpm.tools.check.listening import Heard
 
 _RATE_SLACK = 1.2
-_WIDEST_TOLERANCE = 0.4  # of a period, as the ring file allows
+WIDEST_TOLERANCE = 0.4  # of a period, as the ring file allows
+_MANY_GAPS = 8
 _MARGIN = 1.25  # of a tolerance over the spread that was seen
+_LONGEST_LATENESS = 1.0  # seconds; an update that is older than the others by more has a wrong clock
 _ONE_CLOCK = 1e-6  # seconds within which timestamps come from a timing system
 
 
@@ -42,6 +44,22 @@ def nearest(times: Floats | Ints, wanted: Floats | Ints) -> Ints:
     after = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
     before = np.maximum(after - 1, 0)
     return np.where(np.abs(times[before] - wanted) <= np.abs(times[after] - wanted), before, after)
+
+
+def rounded_up(seconds: float) -> float:
+    """To two digits."""
+    step = 10.0 ** (math.floor(math.log10(seconds)) - 1)
+    return float(f"{math.ceil(seconds / step - 1e-9) * step:.2g}")
+
+
+def regular_period(heard: Heard, by_timestamp: bool) -> float | None:
+    """None unless most of its gaps are alike."""
+    gaps = np.diff(heard.news["stamp"]) / NS if by_timestamp else np.diff(heard.news["at"])
+    if not len(gaps) or (usual := float(np.median(gaps))) <= 0:
+        return None
+    if by_timestamp or len(gaps) < _MANY_GAPS:
+        return usual if np.mean(np.abs(gaps / usual - 1) < 0.25) > 0.7 else None
+    return float(gaps.mean())  # A busy host bunches arrivals.
 
 
 def measure_cadence(inputs: Sequence[Heard]) -> Cadence | None:
@@ -91,6 +109,8 @@ def judge_cadence(group: InputGroup, cadence: Cadence) -> tuple[str, list[Findin
         text = f"the inputs post at {rate} Hz, not {1 / timing.period:g}; set {group.rate_key}: {rate}"
         findings.append(Finding("problem" if group.gives_orbit else "note", text))
 
+    if timing.by_timestamp and (late := _lateness(group, cadence)):
+        return "timestamp", [*findings, late]
     if obstacle := _obstacle(group, cadence):
         if timing.by_timestamp:
             findings.append(Finding("problem", f"{obstacle}; correct their timing, or set sync: latest"))
@@ -100,9 +120,9 @@ def judge_cadence(group: InputGroup, cadence: Cadence) -> tuple[str, list[Findin
         text = "their timestamps agree, so sync: timestamp would do, and it never mixes two frames"
         findings.append(Finding("note", text))
     elif spread > timing.tolerance:
-        widest = _WIDEST_TOLERANCE * min(cadence.period, timing.period if not findings else math.inf)
-        # Only the orbit's inputs have a tolerance of their own in the ring file.
-        remedy = f"tolerance: {min(1.5 * spread, 0.99 * widest):.3g}" if group.gives_orbit else "sync: latest"
+        widest = WIDEST_TOLERANCE * min(cadence.period, timing.period if not findings else math.inf)
+        key = group.key("tolerance")
+        remedy = f"{key}: {min(1.5 * spread, 0.99 * widest):.3g}" if key else "sync: latest"
         text = f"timestamps spread over {duration(spread)}, more than the tolerance of {duration(timing.tolerance)}"
         findings.append(Finding("problem", f"{text}; set {remedy}"))
     elif spread > _ONE_CLOCK:
@@ -113,12 +133,34 @@ def judge_cadence(group: InputGroup, cadence: Cadence) -> tuple[str, list[Findin
     return "timestamp", findings
 
 
+def _lateness(group: InputGroup, cadence: Cadence) -> Finding | None:
+    """Inputs whose timestamps are the ring's, but whose updates come after the deadline."""
+    timing, key = group.timing, group.key("deadline")
+    late = [name for name, lag in cadence.lags.items() if lag > timing.deadline]
+    if (
+        not late
+        or not key
+        or cadence.unstamped
+        or cadence.spread is None
+        or cadence.spread > timing.tolerance
+    ):
+        return None
+    worst = max(cadence.lags.values())
+    if worst > _LONGEST_LATENESS or min(cadence.lags.values()) < -timing.deadline:
+        return None
+    return Finding(
+        "problem",
+        f"a slow minority posts up to {duration(worst)} after the others, past the deadline of "
+        f"{duration(timing.deadline)}, and would be STALE: {', '.join(group.bpms_of(late))}. Look at their IOCs, "
+        f"clocks and network, or set {key}: {rounded_up(1.5 * worst):g}, which delays every frame by their lag",
+    )
+
+
 def _obstacle(group: InputGroup, cadence: Cadence) -> str | None:
     """Why no tolerance would gather these inputs by timestamp."""
-    owner = dict(zip(group.names, group.owners, strict=True))
 
-    def bpms(names: Sequence[str]) -> str:
-        return some(list(dict.fromkeys(owner[name] for name in names)))
+    def bpms(names: list[str]) -> str:
+        return some(group.bpms_of(names))
 
     if cadence.unstamped or cadence.spread is None:
         return f"the timestamps of {bpms(cadence.unstamped or group.names)} are zero, repeat or go back"
@@ -130,7 +172,7 @@ def _obstacle(group: InputGroup, cadence: Cadence) -> str | None:
             f"the clocks of {bpms(off)} are up to {duration(abs(worst))} {side} the others', "
             f"or their updates come that much {arrival}"
         )
-    if _MARGIN * cadence.spread > _WIDEST_TOLERANCE * cadence.period:
+    if _MARGIN * cadence.spread > WIDEST_TOLERANCE * cadence.period:
         furthest = [name for name, offset in cadence.offsets.items() if offset > cadence.spread / 3]
         return (
             f"one frame's timestamps spread over {duration(cadence.spread)} of a period of "
