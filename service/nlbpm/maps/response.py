@@ -94,15 +94,17 @@ class ResponseMap:
 
     def signals(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """φ, shape (..., 4); NaN off the map."""
-        (phi,) = self._evaluate(x, y, planes=1)
-        return np.asarray(phi)
+        return self._values(self.tables.coefficients, x, y)
 
     def gradient(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
         """∂φ/∂x and ∂φ/∂y in 1/mm, each of shape (..., 4); NaN off the map."""
-        along_x, along_y = self._evaluate(x, y, planes=2)
-        along_x /= self.grid.dx
-        along_y /= self.grid.dy
-        return along_x, along_y
+        return self._slopes(self.tables.coefficients, x, y)
+
+    def interpolate(self, coefficients: Floats, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats, Floats]:
+        """The values, and the slopes along x and y, of another spline on this map's grid."""
+        if coefficients.shape != self.tables.coefficients.shape:
+            raise ValueError("the spline is not on this map's grid")
+        return self._values(coefficients, x, y), *self._slopes(coefficients, x, y)
 
     def trusted(self, x: ArrayLike, y: ArrayLike, masked: int | None = None) -> Bools:
         """Whether a fit can be trusted there; with `masked`, a fit without that button (0 to 3)."""
@@ -139,8 +141,17 @@ class ResponseMap:
         row = (np.asarray(y, dtype=np.float64) - self.grid.y0) / self.grid.dy
         return np.broadcast_arrays(column, row)
 
-    def _evaluate(self, x: ArrayLike, y: ArrayLike, planes: int) -> Floats:
+    def _values(self, coefficients: Floats, x: ArrayLike, y: ArrayLike) -> Floats:
+        return np.asarray(self._evaluate(coefficients, x, y, planes=1)[0])
+
+    def _slopes(self, coefficients: Floats, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        along_x, along_y = self._evaluate(coefficients, x, y, planes=2)
+        along_x /= self.grid.dx
+        along_y /= self.grid.dy
+        return along_x, along_y
+
+    def _evaluate(self, coefficients: Floats, x: ArrayLike, y: ArrayLike, planes: int) -> Floats:
         column, row = self._in_cells(x, y)
         out = np.empty((planes, column.size, 4))
-        evaluate(self.tables.coefficients, self.tables.cells, column.flatten(), row.flatten(), out)
+        evaluate(coefficients, self.tables.cells, column.flatten(), row.flatten(), out)
         return out.reshape(planes, *column.shape, 4)

@@ -22,7 +22,7 @@ def tabulate(grid: Grid, potentials: Floats, may_fold: bool) -> Tables:
     inside = 0 <= row <= known.shape[0] - 1 and 0 <= column <= known.shape[1] - 1
     if not (inside and known[centre := (round(row), round(column))]):
         raise InputError("the map does not cover (0, 0), from which positions are measured")
-    coefficients = _coefficients(potentials)
+    coefficients = spline_coefficients(potentials)
     slopes = _slopes_at_nodes(coefficients)
     depth = depth_inside(grid, known)
     usable = np.asarray((potentials > 0).all(axis=-1))
@@ -47,7 +47,8 @@ def _whole_cells(nodes: Bools) -> Bools:
     return nodes[:-1, :-1] & nodes[:-1, 1:] & nodes[1:, :-1] & nodes[1:, 1:]
 
 
-def _coefficients(potentials: Floats) -> Floats:
+def spline_coefficients(potentials: Floats) -> Floats:
+    """For nlbpm.maps.spline, from four values at each node; NaN off the map."""
     values = np.pad(potentials, ((_BORDER, _BORDER), (_BORDER, _BORDER), (0, 0)), constant_values=np.nan)
     for _ in range(_BORDER):
         _grow(values)

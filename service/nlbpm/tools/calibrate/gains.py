@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from nlbpm.arrays import Floats
-from nlbpm.beam.gains.from_beam import LARGEST_RATIO, MIN_SAMPLES, gains_from_beam
+from nlbpm.beam.gains.descent import MIN_SAMPLES
+from nlbpm.beam.gains.from_beam import LARGEST_RATIO, gains_from_beam
 from nlbpm.beam.gains.from_coupling import PAIRS, gains_from_coupling
 from nlbpm.config.gains import NewGains, update_gains
 from nlbpm.errors import InputError
