@@ -142,7 +142,7 @@ def _file_signals(args: argparse.Namespace, bpms: "BpmSet", bpm: str | None) -> 
     from nlbpm.tools.signals.by_bpm import read_signals
 
     if not is_record_file(args.signals):
-        options = {"bpm": bpm, "columns": args.columns, "decimal": args.decimal}
+        options = {"bpm": bpm, "columns": args.columns, "decimal": args.decimal, "scale": args.signal_unit}
         return bpms, read_signals(args.signals, bpms, _warn, **options)
     if bpms.source is None:
         raise InputError(f"{args.signals} is a record file; give its ring file in place of {args.geometry}")

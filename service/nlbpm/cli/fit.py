@@ -20,7 +20,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
     add_bpm_options(parser)
     add = parser.add_argument
-    add("signals", metavar="SIGNALS", help="a table with a column for each button; - for standard input")
+    add(
+        "signals",
+        metavar="SIGNALS",
+        help="a table, or a NumPy, MATLAB, HDF5 or SDDS file; - for standard input",
+    )
     add_table_options(parser)
     add("--mode", type=str.lower, choices=("nonlinear", "linear"), default="nonlinear")
     add("--gains", type=Path, metavar="FILE", help="a gains file (else the ring's, or gains of 1)")
@@ -31,10 +35,10 @@ def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from nlbpm.files.atomic import atomic_write
-    from nlbpm.files.table import open_table
     from nlbpm.tools.bpms import load_bpms
     from nlbpm.tools.fit.table import TableFit
     from nlbpm.tools.record.file import is_record_file
+    from nlbpm.tools.signals.source import Reading, open_signals
 
     path = Path("/dev/stdin" if args.signals == "-" else args.signals)
     if args.output and args.output.resolve() == path.resolve():
@@ -48,8 +52,9 @@ def run(args: argparse.Namespace) -> int:
         bpms = bpms.reading_gains(gains)
 
     with ExitStack() as stack:
-        table = stack.enter_context(open_table(path, decimal=args.decimal))
-        fit = TableFit(table, bpms, args.bpm, args.columns, args.mode == "linear")
+        reading = Reading(args.bpm, args.columns, args.decimal, args.signal_unit)
+        signals = stack.enter_context(open_signals(path, bpms, reading))
+        table, fit = signals.table, TableFit(signals, bpms, args.bpm, args.mode == "linear")
         file = stack.enter_context(atomic_write(args.output)) if args.output else None
         # Rows that scroll past on the same terminal would tear the bar.
         hidden = not sys.stderr.isatty() or (file is None and sys.stdout.isatty())
@@ -58,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         )
         tally = fit.write(
             (lambda text: file.write(text.encode())) if file else sys.stdout.write,
-            lambda: bar.update(table.bytes_read - bar.n),
+            lambda: bar.update(table.progress - bar.n),
         )
     sys.stdout.flush()
     if set(tally.statuses) != {"OK"}:

@@ -4,7 +4,7 @@ import argparse
 from importlib.util import find_spec
 from pathlib import Path
 
-from nlbpm.cli.table_options import positive
+from nlbpm.cli.table_options import add_signal_unit, positive
 from nlbpm.errors import InputError
 
 _EXAMPLES = {
@@ -35,10 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("source", metavar="GEOMETRY", help=_GEOMETRY)
     add("-o", "--output", type=Path, metavar="FILE", help="also write a map file (.npz)")
 
-    add = add_action(
-        "import", "make a map file from a grid of x, y and one button's potential or four"
-    ).add_argument
-    add("source", metavar="TABLE", help="a text table, a .npz file or a .mat file")
+    importing = add_action("import", "make a map file from points of x, y and one button's potential or four")
+    add = importing.add_argument
+    add("source", metavar="TABLE", help="a text table, or a NumPy, MATLAB, HDF5 or SDDS file")
     add("-o", "--output", type=Path, metavar="FILE", help="the map file to write (else the table's name.npz)")
     add(
         "--unit",
@@ -51,6 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="X,Y,V...",
         help="headings, numbers from 1, or arrays' names, if the file does not show them",
     )
+    add_signal_unit(importing)
     add("--order", help="paper, ABCD or four corners, to check against the order that the values show")
     add(
         "--symmetry",
@@ -112,14 +112,15 @@ def _build(args: argparse.Namespace) -> None:
 
 def _import(args: argparse.Namespace) -> None:
     from nlbpm.config.button_order import PAPER_LABELS, parse_button_order
+    from nlbpm.files.table.units import MILLIMETRES, as_amplitudes
     from nlbpm.maps.importing import import_points
     from nlbpm.maps.store import save_map
-    from nlbpm.tools.map.points import MILLIMETRES, read_points
+    from nlbpm.tools.map.points import read_points
     from nlbpm.tools.map.summary import summary
 
     order = parse_button_order(args.order) if args.order else None
     chosen = [name.strip() for name in args.columns.split(",")] if args.columns else None
-    points = read_points(Path(args.source), chosen, order, args.decimal)
+    points = read_points(Path(args.source), chosen, order, args.decimal, args.signal_unit)
     try:
         if not (unit := args.unit or points.unit):
             raise InputError("the file does not name the unit of x and y; give it, as in --unit mm")
@@ -129,7 +130,7 @@ def _import(args: argparse.Namespace) -> None:
         found = import_points(
             x,
             y,
-            points.columns[:, 2:],
+            as_amplitudes(points.columns[:, 2:], points.scale),
             rotate=args.symmetry == "rotation",
             volts=args.volts,
             keep_folds=args.keep_folds,

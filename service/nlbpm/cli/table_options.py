@@ -49,3 +49,13 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--columns", type=_words, metavar="C,C,C,C", help="the buttons' headings, or their numbers from 1")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the table does not show which")
+    add_signal_unit(parser)
+
+
+def add_signal_unit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--signal-unit",
+        type=str.lower,
+        choices=("linear", "db", "power"),
+        help="amplitudes, levels in dB or dBm, or powers, where the file does not name the unit",
+    )

@@ -11,6 +11,7 @@ from nlbpm.config.keys.chamber import LONGEST, ChamberEntry, Length
 from nlbpm.errors import InputError
 from nlbpm.files.hints import suggest
 from nlbpm.files.model import FileModel, Format1, choice
+from nlbpm.files.outline import OUTLINE_ADVICE, is_outline
 from nlbpm.files.yaml_file import read_yaml
 from nlbpm.maps import chamber as shapes
 from nlbpm.maps.archive import is_archive
@@ -55,7 +56,7 @@ class GeometryEntry(FileModel):
     @field_validator("buttons")
     @classmethod
     def _check_buttons(cls, buttons: Any, info: ValidationInfo) -> Any:
-        if buttons is not None and (chamber := info.data.get("chamber")):
+        if buttons is not None and (chamber := info.data.get("chamber")) and not chamber.is_in_file:
             _assemble(chamber, buttons)
         return buttons
 
@@ -78,7 +79,7 @@ def build_map(entry: GeometryEntry, folder: Path) -> ResponseMap:
     """Solve the entry's map, or take it from the cache or its file. A relative path starts at `folder`."""
     shape = GeometryEntry.model_validate(PRESETS[entry.preset]) if entry.preset else entry
     if shape.chamber and shape.buttons:
-        bpm = solve_map(_assemble(shape.chamber, shape.buttons))
+        bpm = solve_map(_assemble(shape.chamber.loaded(folder), shape.buttons))
     else:
         bpm = read_map(folder / Path(entry.map or "").expanduser())
     bpm = bpm.with_linear(entry.linear or bpm.linear).with_factors(entry.kx, entry.ky)
@@ -108,6 +109,8 @@ def load_map(source: str | PathLike[str]) -> ResponseMap:
         raise InputError(f"{source} is neither a file nor a preset{hint}")
     if is_archive(path) or path.suffix.lower() == ".npz":
         return read_map(path)
+    if path.suffix.lower() not in (".yaml", ".yml") and is_outline(path):
+        raise InputError(f"{path} {OUTLINE_ADVICE.format(name=path.name)}")
     if path.suffix.lower() in (".mat", ".csv"):
         raise InputError(f"{path} is not a map file; `nlbpm map import` makes one from a table of potentials")
     document = read_yaml(path)

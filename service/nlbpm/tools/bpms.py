@@ -14,7 +14,7 @@ from nlbpm.config.keys.limits import Limits
 from nlbpm.config.ring import Ring, load_ring
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted, suggest
-from nlbpm.files.table import Table
+from nlbpm.files.table import Columns
 from nlbpm.files.yaml_file import read_yaml
 from nlbpm.maps.archive import is_archive
 from nlbpm.maps.response import ResponseMap
@@ -68,7 +68,7 @@ class BpmSet:
             raise InputError(f"the ring has no BPM {quoted(name)}; {suggest(name, self.ring)}")
         return setup.with_gains(setup.order.to_paper(self.entries[name])) if name in self.entries else setup
 
-    def named_in(self, table: Table, line: int, name: str) -> BpmSetup:
+    def named_in(self, table: Columns, line: int, name: str) -> BpmSetup:
         """The BPM that a line of a table names."""
         try:
             if not name:
@@ -77,7 +77,7 @@ class BpmSet:
         except InputError as error:
             raise table.error(line, str(error)) from None
 
-    def column_order(self, table: Table) -> ButtonOrder:
+    def column_order(self, table: Columns) -> ButtonOrder:
         """The order in which to take a table's columns for all BPMs alike."""
         orders = [self.shared.order] if self.shared else [setup.order for setup in self.ring.values()]
         if len(set(orders)) > 1 and table.find(PAPER_LABELS[0]) is not None:

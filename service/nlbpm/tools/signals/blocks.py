@@ -1,0 +1,114 @@
+"""Tell which BPM a block of rows belongs to, from the lines between the blocks."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from nlbpm.files.hints import quoted
+from nlbpm.files.table import Chunk, Columns
+from nlbpm.files.table.lines import bare, is_comment, is_marker, may_be_a_name, setting
+
+_DEVICE = r"(?:bpm|monitor|pick-?up|detector|location|station|device|element)"
+NAME_KEY = re.compile(rf"{_DEVICE}[ _]?(?:name|id|index|number|no\.?|#)?|name", re.IGNORECASE)
+_ANNOUNCED = re.compile(
+    rf"(?:^|\b(?:of|for|from|at|begin|start)\s+){_DEVICE}[\s,;|\"]+([^\s,;|\"]*\d[^\s,;|\"]*)", re.IGNORECASE
+)
+_WORDS = re.compile(r"[^\s,;|\"'=()\[\]<>]+")
+_NUMBERED = re.compile(rf"{_DEVICE}\S*\d\S*|\S*\d\S*{_DEVICE}\S*", re.IGNORECASE)
+# What changes from one acquisition of a BPM to its next.
+_OF_AN_ACQUISITION = re.compile(
+    r"time|date|temp|celsius|current|turn|shot|trigger|acqui|run|fill|page|sample|count", re.IGNORECASE
+)
+_CLOSING = re.compile(r"end\b", re.IGNORECASE)
+_MOST_WORDS = 4  # in a heading; a longer line that mentions a BPM is a remark
+_REMEDY = "head each block, the first too, with a line such as `BPM: 12W`; if this line heads none, remove it"
+
+
+class Blocks:
+    """Follows a table's chunks in order. Rows of several BPMs, taken for one's, would pass for motion."""
+
+    def __init__(self, table: Columns, known: Collection[str]) -> None:
+        self._table, self._known = table, known
+        named = [name for name in map(self._name_in, table.titles) if name]
+        words = [word for word in map(_sole_word, table.titles) if word]
+        self.first = next(reversed(named or words), None)  # the name above the first row, or what may be one
+        self.is_headed_by_word = bool(words) and words[-1] == self.first
+        self._current = self.first
+        self._pending: dict[int, str] = {}  # lines of text that no row has followed yet
+
+    def split(self, chunk: Chunk, words_are_names: bool) -> tuple[list[int], list[tuple[int, str | None]]]:
+        """The chunk's lines that are no rows after all, and the first line and the name of each run of rows."""
+        words = {
+            line: word
+            for line, word in chunk.words.items()
+            if words_are_names or self.first or self._name_in(word)
+        }
+        texts = self._pending | chunk.texts | words
+        runs = [(0, self._current)]
+        self._pending = {}
+        rows = chunk.lines[[line not in words for line in chunk.lines.tolist()]] if words else chunk.lines
+        gaps: dict[int, list[int]] = {}
+        for line in sorted(texts):
+            gaps.setdefault(int(rows.searchsorted(line)), []).append(line)
+        for row, lines in gaps.items():
+            if row == len(rows):
+                self._pending = {line: texts[line] for line in lines}
+            elif name := self._heading([(line, texts[line]) for line in lines]):
+                self._current = name
+                runs.append((int(rows[row]), name))
+        return list(words), runs
+
+    def _heading(self, gap: Sequence[tuple[int, str]]) -> str | None:
+        """The name of the block that these lines start, or None if the rows just go on."""
+        named = [(line, name) for line, text in gap if (name := self._name_in(text))]
+        named = named or [(line, word) for line, text in gap if (word := _sole_word(text))]
+        if named and self.first:
+            return named[-1][1]
+        doubtful = named or [(line, bare(text)) for line, text in gap if self._may_head_a_block(text)]
+        if doubtful:
+            line, text = doubtful[-1]
+            raise self._table.error(line, f"{quoted(text)} may start another BPM's rows; {_REMEDY}")
+        return None
+
+    def _name_in(self, text: str) -> str | None:
+        """From `Monitor : 12W`, `# BPM 12W` or `BPM_12W`, or from a short line that has a name known to us."""
+        text = bare(text)
+        words: list[str] = [word.rstrip(":.") for word in _WORDS.findall(text)]
+        if not words or _CLOSING.match(text):
+            return None
+        if text in self._known:
+            return text
+        if (found := setting(text)) and NAME_KEY.fullmatch(found[0]):
+            return next(iter(_WORDS.findall(found[1])), None)
+        if announced := _ANNOUNCED.search(text):
+            whole = re.sub(r"\s+", " ", announced[0])
+            return whole if whole in self._known else announced[1].rstrip(":.")
+        if len(words) == 1 and (words[0] in self._known or _NUMBERED.fullmatch(words[0])):
+            return words[0]
+        mentioned = self._mentioned(text)
+        return mentioned.pop() if len(mentioned) == 1 and len(words) <= _MOST_WORDS else None
+
+    def _mentioned(self, text: str) -> set[str]:
+        words = (word.rstrip(":.") for word in _WORDS.findall(text))
+        return {word for word in words if word in self._known and not word.isdecimal()}
+
+    def _may_head_a_block(self, text: str) -> bool:
+        """Whether it mentions another BPM, or is one of the titles over again with something changed."""
+        if _CLOSING.match(bare(text)):
+            return False
+        if self._mentioned(text) - {self._current}:
+            return True
+        titles = [bare(title) for title in self._table.titles]
+        start = _WORDS.findall(bare(text))[:1]
+        if not start or bare(text) in titles or is_marker(text) or _OF_AN_ACQUISITION.search(start[0]):
+            return False
+        if is_comment(text):  # Two remarks may well start alike, so only a number may differ.
+            return re.sub(r"\d+", "0", bare(text)) in [re.sub(r"\d+", "0", title) for title in titles]
+        return any(_WORDS.findall(title)[:1] == start for title in titles)
+
+
+def _sole_word(text: str) -> str | None:
+    words = _WORDS.findall(text)
+    if len(words) != 1 or is_comment(text) or is_marker(text) or _CLOSING.match(words[0]):
+        return None
+    is_directive = text.lower().lstrip('"').startswith("sep=")
+    return words[0].rstrip(":") if may_be_a_name(words[0]) and not is_directive else None
