@@ -16,7 +16,7 @@ from nlbpm.beam.position.step import find_steps
 @pytest.fixture(scope="module")
 def step_code():
     """LLVM's code for the longest pass, before it is given to any one processor."""
-    signature = numba.from_dtype(BLOCK), numba.int64, numba.boolean
+    signature = numba.from_dtype(BLOCK), numba.int64
     code = numba.njit([signature], error_model="numpy", no_cpython_wrapper=True)(find_steps).inspect_llvm(
         signature
     )
@@ -26,9 +26,9 @@ def step_code():
 @pytest.mark.parametrize(
     ("triple", "cpu", "vector", "scalar"),
     [
-        ("x86_64-linux-gnu", "x86-64", r"\bmulpd\b", r"\b(mul|div)sd\b"),
-        ("x86_64-linux-gnu", "haswell", r"vfmadd\d+pd.*ymm", r"v(mul|div|fmadd\d+)sd"),
-        ("aarch64-linux-gnu", "generic", r"fmla\s+v\d+\.2d", r"f(mul|div|madd)\s+d\d"),
+        ("x86_64-linux-gnu", "x86-64", r"\bmulps\b", r"\b(mul|div)s[sd]\b"),
+        ("x86_64-linux-gnu", "haswell", r"vfmadd\d+ps.*ymm", r"v(mul|div|fmadd\d+)s[sd]"),
+        ("aarch64-linux-gnu", "generic", r"fmla\s+v\d+\.4s", r"f(mul|div|madd)\s+[sd]\d"),
     ],
 )
 def test_the_arithmetic_is_in_vector_instructions(step_code, triple, cpu, vector, scalar):

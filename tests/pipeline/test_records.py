@@ -54,7 +54,8 @@ def test_the_mean_is_that_of_the_usable_turns_taken_as_frames(linear, masked, tm
     options = {"offset": (0.3, -0.2), "roll": 0.4, "masked": masked, "linear": linear, "both": True}
     frames = locate(ring.bpms[0].map, raw, sigma=9, **options)
     expected = np.nanmean(frames.table, axis=1)
-    expected[[Column.X_ERR, Column.Y_ERR]] /= np.sqrt(2400)
+    errors = [Column.X_ERR, Column.Y_ERR]
+    expected[errors] = np.sqrt(np.nansum(frames.table[errors] ** 2, axis=1)) / 2400
     assert means.table[:, 0] == pytest.approx(expected, rel=1e-9)
     assert means.signals[0] == pytest.approx(raw.mean(axis=0))
 
@@ -93,7 +94,7 @@ def test_a_bpm_disabled_while_its_record_waited_is_left_out(tmp_path):
 def test_invalid_value_stands_in_for_unusable_turns(policy, filled):
     served = np.array([[np.nan, 1, np.nan, np.nan, 4]] * 4)
     fill_unusable(served, np.where(np.isnan(served[0]), Status.NO_BEAM, Status.OK), policy)
-    assert served[:3].tolist() == [filled] * 3
+    assert served[:3].tolist() == [filled, filled, [0, 1, 0, 0, 4]]
     assert np.isnan(served[3]).tolist() == [True, False, True, True, False]
 
 

@@ -1,8 +1,9 @@
-"""Vectors of doubles for compiled code: a quad has a value for each button, and lanes have one for each of 8 samples.
+"""Vectors for compiled code: a quad has a value for each button, and lanes have one for each of 16 samples.
 
 Numba does not vectorise straight-line code, and whether it vectorises a long loop depends on its version. So this
 hands LLVM its generic vectors, of which LLVM makes what the processor has: AVX-512, AVX, SSE2 or NEON. Arithmetic
-and comparisons work as in NumPy, NaN included. Loads and stores count in the flattened array and check no bounds.
+and comparisons work as in NumPy, NaN included. A plain number takes a vector's precision, but vectors of single and
+double precision do not mix. Loads and stores count in the flattened array and check no bounds.
 """
 
 import operator
@@ -17,11 +18,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
-LANES = 8
+LANES = 16
 Quad = Any
 Lanes = Any
 
 _INT = ir.IntType(32)
+_ELEMENTS = {types.boolean: ir.IntType(1), types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
 _CACHE_LINE = 64  # bytes
 
 
@@ -38,13 +40,13 @@ def aligned(array: NDArray[Any]) -> NDArray[Any]:
 
 
 class VectorType(types.Type):  # type: ignore[misc]
-    def __init__(self, element: str, width: int) -> None:
+    def __init__(self, element: Any, width: int = LANES) -> None:
         self.element, self.width = element, width
         super().__init__(name=f"{element}x{width}")
 
     @property
     def llvm(self) -> Any:
-        return ir.VectorType(ir.IntType(1) if self.element == "bool" else ir.DoubleType(), self.width)
+        return ir.VectorType(_ELEMENTS[self.element], self.width)
 
 
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
@@ -53,18 +55,39 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 register_model(VectorType)(_VectorModel)
-_QUAD, _LANES, _MASK = VectorType("double", 4), VectorType("double", LANES), VectorType("bool", LANES)
+_MASK = VectorType(types.boolean)
 
 
-def _shuffle(builder: Any, one: Any, other: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(one, other, ir.VectorType(_INT, len(picks))(picks))
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(picks))(picks))
 
 
-def _spread(builder: Any, value: Any, width: int) -> Any:
-    if isinstance(value.type, ir.VectorType):
+def _convert(builder: Any, vector: Any, element: Any) -> Any:
+    """Integers are taken as not negative, and under 2³¹."""
+    target = ir.VectorType(element, vector.type.count)
+    if vector.type == target:
+        return vector
+    if isinstance(element, ir.IntType):
+        return builder.trunc(builder.fptosi(vector, ir.VectorType(_INT, target.count)), target)
+    if isinstance(vector.type.element, ir.IntType):
+        return builder.sitofp(builder.zext(vector, ir.VectorType(_INT, target.count)), target)
+    return builder.fpext(vector, target) if element == ir.DoubleType() else builder.fptrunc(vector, target)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType) -> Any:
+    if isinstance(kind, VectorType):
         return value
-    first = builder.insert_element(ir.VectorType(value.type, width)(ir.Undefined), value, _INT(0))
-    return _shuffle(builder, first, first, [0] * width)
+    element = context.cast(builder, value, kind, vector.element)
+    first = builder.insert_element(vector.llvm(ir.Undefined), element, _INT(0))
+    return _shuffle(builder, first, [0] * vector.width)
+
+
+def _vector_among(*kinds: Any) -> VectorType | None:
+    """The one type of vector that operands have, if the others are numbers."""
+    others = {kind for kind in kinds if not isinstance(kind, types.Number)}
+    if len(others) == 1 and isinstance(vector := others.pop(), VectorType):
+        return vector
+    return None
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -75,17 +98,20 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 def _define(
     operation: Any, generate: Callable[[Any, Any, Any], Any], result: VectorType | None = None
 ) -> None:
-    """Give an operator its meaning between two vectors, or a vector and a float."""
+    """Give an operator its meaning between two vectors, or a vector and a number."""
 
     def choose(left: Any, right: Any) -> Any:
-        vectors = {left, right} - {types.float64}
-        return result or vectors.pop() if vectors in ({_QUAD}, {_LANES}, {_MASK}) else None
+        vector = _vector_among(left, right)
+        return vector and (result or vector)
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return generate(builder, *(_spread(builder, one, signature.return_type.width) for one in arguments))
+        vector = _vector_among(*signature.args)
+        assert vector is not None
+        operands = zip(arguments, signature.args, strict=True)
+        return generate(builder, *(_as_vector(context, builder, *operand, vector) for operand in operands))
 
     type_callable(operation)(lambda context: choose)
-    for operands in ((VectorType, VectorType), (VectorType, types.float64), (types.float64, VectorType)):
+    for operands in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
         lower_builtin(operation, *operands)(lower)
 
 
@@ -100,24 +126,57 @@ _define(operator.and_, lambda builder, a, b: builder.and_(a, b))
 _define(operator.or_, lambda builder, a, b: builder.or_(a, b))
 
 
-def _function(generate: Callable[[Any, Any], Any]) -> Any:
-    def of_lanes(typing: Any, lanes: Any) -> Any:
-        return _LANES(_LANES), lambda context, builder, signature, arguments: generate(builder, *arguments)
+def _function(generate: Callable[[Any, Any], Any], element: Any = None) -> Any:
+    def of_vector(typing: Any, vector: Any) -> Any:
+        result = VectorType(element or vector.element, vector.width)
+        return result(vector), lambda context, builder, signature, arguments: generate(builder, *arguments)
 
-    return intrinsic(of_lanes)
+    return intrinsic(of_vector)
 
 
-root = _function(lambda builder, a: _call(builder, f"llvm.sqrt.v{LANES}f64", a.type, a))
-magnitude = _function(lambda builder, a: _call(builder, f"llvm.fabs.v{LANES}f64", a.type, a))
+def _of_llvm(name: str) -> Any:
+    return _function(
+        lambda builder, a: _call(builder, f"{name}.v{a.type.count}{a.type.element.intrinsic_name}", a.type, a)
+    )
+
+
+root, magnitude = _of_llvm("llvm.sqrt"), _of_llvm("llvm.fabs")
+single = _function(lambda builder, a: _convert(builder, a, ir.FloatType()), types.float32)
+double = _function(lambda builder, a: _convert(builder, a, ir.DoubleType()), types.float64)
 # By way of integers, since SSE2 has no instruction that rounds. The values must fit.
-whole = _function(lambda builder, a: builder.sitofp(builder.fptosi(a, ir.VectorType(_INT, LANES)), a.type))
+whole = _function(lambda builder, a: _convert(builder, _convert(builder, a, _INT), a.type.element))
 
 
 def _where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(*(_spread(builder, argument, LANES) for argument in arguments))
+    """Two plain numbers give single precision."""
+    numbers = isinstance(yes, types.Number) and isinstance(no, types.Number)
+    vector = VectorType(types.float32) if numbers else _vector_among(yes, no)
+    if vector is None:
+        return None
 
-    return _LANES(_MASK, *(one if one == _LANES else types.float64 for one in (yes, no))), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = zip(arguments, signature.args, strict=True)
+        return builder.select(*(_as_vector(context, builder, *operand, vector) for operand in operands))
+
+    return vector(_MASK, yes, no), generate
+
+
+def _filled(typing: Any, number: Any) -> Any:
+    """Lanes of double precision that all hold one number."""
+    vector = VectorType(types.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_vector(context, builder, arguments[0], types.float64, vector)
+
+    return vector(types.float64), generate
+
+
+def _every(typing: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(LANES))
+        return builder.icmp_signed("==", bits, bits.type(-1))
+
+    return types.boolean(_MASK), generate
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: int, step: int = 1) -> Any:
@@ -128,35 +187,36 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: 
     )
 
 
-def _holds(array: Any, *elements: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype in elements and array.layout == "C"
+def _vector_of(array: Any, width: int) -> VectorType:
+    """Integers are read in single precision."""
+    if array.layout != "C":
+        raise TypeError("vectors need a contiguous array")
+    return VectorType(types.float64 if array.dtype == types.float64 else types.float32, width)
 
 
-def _loader(vector: VectorType, step: int) -> Any:
+def _loader(width: int, step: int) -> Any:
     def load(typing: Any, array: Any, at: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, signature, arguments, vector.width, step), align=8)
+        vector = _vector_of(array, width)
 
-        return (vector(array, types.intp), generate) if _holds(array, types.float64) else None
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = builder.load(_address(context, builder, signature, arguments, width, step), align=1)
+            return _convert(builder, values, _ELEMENTS[vector.element])
+
+        return vector(array, types.intp), generate
 
     return intrinsic(load)
 
 
-def _storer(vector: VectorType, step: int) -> Any:
+def _storer(step: int) -> Any:
     def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            value = arguments[2]
-            if array.dtype == types.uint32:
-                value = builder.fptosi(value, ir.VectorType(_INT, vector.width))
-            builder.store(
-                value, _address(context, builder, signature, arguments, vector.width, step), align=4
-            )
+        """The values take the array's type."""
+        width = _vector_of(array, values.width).width
 
-        return (
-            (types.void(array, types.intp, vector), generate)
-            if _holds(array, types.float64, types.uint32)
-            else None
-        )
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            value = _convert(builder, arguments[2], context.get_data_type(array.dtype))
+            builder.store(value, _address(context, builder, signature, arguments, width, step), align=1)
+
+        return types.void(array, types.intp, values), generate
 
     return intrinsic(store)
 
@@ -165,11 +225,11 @@ def _load_buttons(typing: Any, array: Any, row: Any) -> Any:
     """The quads from `row` on, turned into lanes for each button."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = builder.load(_address(context, builder, signature, arguments, 4 * LANES, 4), align=8)
-        columns = [_shuffle(builder, rows, rows, list(range(button, 4 * LANES, 4))) for button in range(4)]
+        rows = builder.load(_address(context, builder, signature, arguments, 4 * LANES, 4), align=1)
+        columns = [_shuffle(builder, rows, list(range(button, 4 * LANES, 4))) for button in range(4)]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return (types.UniTuple(_LANES, 4)(array, types.intp), generate) if _holds(array, types.float64) else None
+    return types.UniTuple(_vector_of(array, LANES), 4)(array, types.intp), generate
 
 
 def _prefetch(typing: Any, array: Any, at: Any) -> Any:
@@ -182,8 +242,8 @@ def _prefetch(typing: Any, array: Any, at: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-where = intrinsic(_where)
-load, store = _loader(_LANES, 1), _storer(_LANES, 1)
-load_quad, store_quad = _loader(_QUAD, 4), _storer(_QUAD, 4)  # These two count in quads.
+where, filled, every = intrinsic(_where), intrinsic(_filled), intrinsic(_every)
+load, store = _loader(LANES, 1), _storer(1)
+load_quad, store_quad = _loader(4, 4), _storer(4)  # These two count in quads.
 load_buttons = intrinsic(_load_buttons)
 prefetch = intrinsic(_prefetch)

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from nlbpm.arrays import Floats, Ints
+from nlbpm.arrays import Ints, Singles
 from nlbpm.beam.optics.solver import OpticsSolver
 from nlbpm.beam.optics.values import PlaneOptics
 from nlbpm.ca.environment import ClientSettings
@@ -24,7 +24,7 @@ from nlbpm.pipeline.records import FittedTurns, Shot, fill_unusable, fit_turns
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import RecordFault, Status
 from nlbpm.pipeline.timeline import Stamper
-from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, fit_waveforms
+from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, compile_turn_fit
 
 _MOST_WAITING = 2
 Result = tuple[FittedTurns, Sequence[PlaneOptics]]
@@ -55,10 +55,10 @@ class TurnsService:
         self.status = np.full(len(outputs.ring.bpms), Status.DISCONNECTED, np.int64)
         self._policy = outputs.ring.file.invalid_value
         self._longest = 2  # Some displays cannot draw an empty record, and PyDM takes one turn for a scalar.
-        self._held: dict[int, Floats] = {}
+        self._held: dict[int, Singles] = {}
         self._post_absent(np.arange(len(self.status)), 0)
         outputs.post("RECORDS", 0)
-        fit_waveforms(outputs.ring, 0, [np.ones(1)] * 4, 1, settings)  # Compile.
+        compile_turn_fit(outputs.ring, settings)
 
     @property
     def dropped(self) -> int:
@@ -123,12 +123,12 @@ class TurnsService:
         self._outputs.post("RECORDS", self._processed, stamp=stamp)
         self.on_means(fitted.means, shot.stamp, shot.opened_at)
 
-    def _stand_in(self, bpm: int) -> Floats:
+    def _stand_in(self, bpm: int) -> Singles:
         """What is served for a record with no usable turn."""
         blank = np.nan if self._policy == "nan" else 0.0
-        return self._held.get(bpm, np.broadcast_to(blank, (len(SERVED_COLUMNS), self._longest)))
+        return self._held.get(bpm, np.broadcast_to(np.float32(blank), (len(SERVED_COLUMNS), self._longest)))
 
-    def _post(self, bpms: Ints, served: list[Floats], fault: Ints, usable: Ints, stamp: int) -> None:
+    def _post(self, bpms: Ints, served: list[Singles], fault: Ints, usable: Ints, stamp: int) -> None:
         store, status = self._outputs.store, self.status[bpms]
         for kind in np.unique(status).tolist():
             alike = (status == kind).nonzero()[0]

@@ -15,6 +15,9 @@ from nlbpm.compiled.vectors import Quad, load_quad, store_quad
 
 Nodes = tuple[Quad, Quad, Quad, Quad]
 Weights = tuple[Any, Any, Any]  # floats or lanes
+Axis = tuple[
+    float, Weights, Weights
+]  # the fraction of a cell, and the weights of the value and of the slope there
 
 # A cell's flags. Bit TRUSTED << (1 + i) says that it is trusted without button i.
 ON_MAP = 1
@@ -35,57 +38,42 @@ def slope_weights(t: Any) -> Weights:
 
 
 @inlined
-def bend_weights(t: Any) -> Weights:
-    return t - 1.0, 1.0 - 2.0 * t, t
-
-
-@inlined
 def _value(p: Nodes, w: Weights) -> Quad:
     return p[1] + w[0] * (p[1] - p[0]) + w[1] * (p[2] - p[1]) + w[2] * (p[3] - p[2])
 
 
 @inlined
-def _derivative(p: Nodes, w: Weights) -> Quad:
+def _slope(p: Nodes, w: Weights) -> Quad:
     return w[0] * (p[1] - p[0]) + w[1] * (p[2] - p[1]) + w[2] * (p[3] - p[2])
 
 
 @inlined
-def _along_row(table: Floats, at: int, value: Weights, derivative: Weights) -> tuple[Quad, Quad]:
-    p = load_quad(table, at), load_quad(table, at + 1), load_quad(table, at + 2), load_quad(table, at + 3)
-    return _value(p, value), _derivative(p, derivative)
+def _bend(p: Nodes, t: float) -> Quad:
+    left, right = (p[2] - p[1]) - (p[1] - p[0]), (p[3] - p[2]) - (p[2] - p[1])
+    return left + t * (right - left)
 
 
 @inlined
-def expand(
-    table: Floats,
-    first: int,
-    stride: int,
-    x_value: Weights,
-    x_rate: Weights,
-    y_value: Weights,
-    y_rate: Weights,
-) -> tuple[Quad, Quad, Quad, Quad]:
-    """φ, φx, φy and φxy, in units of cells. With weights of bends for the rates, the middle two are φxx and φyy."""
-    v0, d0 = _along_row(table, first, x_value, x_rate)
-    v1, d1 = _along_row(table, first + stride, x_value, x_rate)
-    v2, d2 = _along_row(table, first + 2 * stride, x_value, x_rate)
-    v3, d3 = _along_row(table, first + 3 * stride, x_value, x_rate)
-    values, rates = (v0, v1, v2, v3), (d0, d1, d2, d3)
+def _row(table: Floats, at: int) -> Nodes:
+    return load_quad(table, at), load_quad(table, at + 1), load_quad(table, at + 2), load_quad(table, at + 3)
+
+
+@inlined
+def expand(table: Floats, first: int, stride: int, x: Axis, y: Axis) -> tuple[Quad, ...]:
+    """φ, φx, φy, φxx, φxy and φyy, in units of cells. φxx is linear between two rows, which is enough for a step."""
+    (tx, x_value, x_slope), (ty, y_value, y_slope) = x, y
+    r0, r1 = _row(table, first), _row(table, first + stride)
+    r2, r3 = _row(table, first + 2 * stride), _row(table, first + 3 * stride)
+    values = _value(r0, x_value), _value(r1, x_value), _value(r2, x_value), _value(r3, x_value)
+    slopes = _slope(r0, x_slope), _slope(r1, x_slope), _slope(r2, x_slope), _slope(r3, x_slope)
+    below, above = _bend(r1, tx), _bend(r2, tx)
     return (
         _value(values, y_value),
-        _value(rates, y_value),
-        _derivative(values, y_rate),
-        _derivative(rates, y_rate),
-    )
-
-
-@inlined
-def expand_at(table: Floats, first: int, stride: int, x: float, y: float) -> tuple[Quad, Quad, Quad, Quad]:
-    """The same, at a position in cells on the map whose coefficients start at `first`."""
-    tx, ty = x - int(x), y - int(y)
-    corner = first + int(y) * stride + int(x)
-    return expand(
-        table, corner, stride, value_weights(tx), slope_weights(tx), value_weights(ty), slope_weights(ty)
+        _value(slopes, y_value),
+        _slope(values, y_slope),
+        below + ty * (above - below),
+        _slope(slopes, y_slope),
+        _bend(values, ty),
     )
 
 
@@ -95,9 +83,13 @@ def evaluate(table: Floats, cells: Bytes, x: Floats, y: Floats, out: Floats) -> 
     rows, columns = cells.shape
     for i in range(len(x)):
         if not (0 <= x[i] < columns and 0 <= y[i] < rows and cells[int(y[i]), int(x[i])] & ON_MAP):
-            out[:, i] = np.nan
+            for plane in range(len(out)):
+                for button in range(4):
+                    out[plane, i, button] = np.nan
             continue
-        terms = expand_at(table, 0, columns + 3, x[i], y[i])
+        tx, ty = x[i] - int(x[i]), y[i] - int(y[i])
+        across, up = (tx, value_weights(tx), slope_weights(tx)), (ty, value_weights(ty), slope_weights(ty))
+        terms = expand(table, int(y[i]) * (columns + 3) + int(x[i]), columns + 3, across, up)
         if len(out) == 1:
             store_quad(out, i, terms[0])
         else:

@@ -37,7 +37,7 @@ class Column(IntEnum):
 
 _COLUMNS = len(Column)
 _DEAD_SHARES: WeakKeyDictionary[ResponseMap, float] = WeakKeyDictionary()
-_SETUP = np.dtype(
+SETUP = np.dtype(
     [("pedestals", "f8", 4), ("gains", "f8", 4), ("masked", "i8")]
     + [(name, "f8") for name in ("sigma", "dead", "min_sum", "saturation", "poor", "worst")]
     + [(name, "f8") for name in ("dx", "dy", "cos", "sin")]
@@ -147,7 +147,7 @@ def _dead_share(response: ResponseMap) -> float:
     return _DEAD_SHARES[response]
 
 
-def _setup(
+def make_setup(
     response: ResponseMap,
     sigma: float,
     limits: Limits,
@@ -197,7 +197,7 @@ def locate(
     """One BPM's (n, 4) raw samples, in the paper's order. The LINEAR columns need `linear` or `both`."""
     raw = np.ascontiguousarray(raw, np.float64)
     setups = np.array(
-        [_setup(response, sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], _SETUP
+        [make_setup(response, sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], SETUP
     )
     signals, to_fit, status = np.empty_like(raw), np.empty_like(raw), np.zeros(len(raw), np.int64)
     _correct(raw, setups, signals, to_fit, status)
@@ -216,10 +216,10 @@ class RingLocator:
     def __init__(self, bpms: Sequence[Bpm], limits: Limits) -> None:
         self._fitter = RingFitter([bpm.map for bpm in bpms])
         setups = [
-            _setup(bpm.map, bpm.noise, limits, 1.0, bpm.pedestals, NO_MASK, bpm.offset, bpm.roll)
+            make_setup(bpm.map, bpm.noise, limits, 1.0, bpm.pedestals, NO_MASK, bpm.offset, bpm.roll)
             for bpm in bpms
         ]
-        self._setups: Records = np.array(setups, _SETUP)
+        self._setups: Records = np.array(setups, SETUP)
         self._sigma = self._setups["sigma"].copy()
         self._masked = np.full(len(bpms), NO_MASK, np.int8)
         self._to_fit = np.empty((len(bpms), 4))

@@ -1,17 +1,20 @@
 """Turn-by-turn shots: gathering their waveforms, judging each record, and its mean position."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from nlbpm.arrays import Bytes, Floats, Ints
+from nlbpm.arrays import Bytes, Ints, Singles
 from nlbpm.beam.optics.values import TurnRecord
+from nlbpm.compiled.threads import share_out
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.frames import Assembler, Frame
 from nlbpm.pipeline.positions import Column, Samples
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
-from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, Waveform, fit_waveforms
+from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, TurnFitter, Waveform, mean_table, turn_setups
+from nlbpm.pipeline.turn_kernel import SIGNALS, SUMS
 
 _ACQUISITIONS_HELD = 8
 
@@ -78,7 +81,9 @@ class WaveformShelf:
 
 @dataclass(frozen=True, eq=False)
 class FittedTurns:
-    served: list[Floats]  # for each BPM, (SERVED_COLUMNS, turns), NaN on unusable turns
+    served: list[
+        Singles
+    ]  # for each BPM, (SERVED_COLUMNS, turns); NaN on unusable turns, but q is 0 without beam
     turn_status: list[Bytes]  # for each BPM, each turn's
     status: Ints
     fault: Ints
@@ -87,11 +92,12 @@ class FittedTurns:
     records: list[TurnRecord | None]  # for the optics
 
 
-def fit_turns(ring: Ring, shot: Shot, settings: Settings) -> FittedTurns:
+def fit_turns(ring: Ring, shot: Shot, settings: Settings, units_per_mm: float = 1.0) -> FittedTurns:
+    """`units_per_mm` is for the served x and y alone."""
     # A BPM may have been disabled since the shot was gathered.
     count, status = len(ring.bpms), np.where(settings.enabled, shot.status, Status.DISABLED)
     fitted = FittedTurns(
-        served=[np.zeros((len(SERVED_COLUMNS), 0))] * count,
+        served=[np.zeros((len(SERVED_COLUMNS), 0), np.float32)] * count,
         turn_status=[np.zeros(0, np.uint8)] * count,
         status=status,
         fault=np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE),
@@ -99,21 +105,30 @@ def fit_turns(ring: Ring, shot: Shot, settings: Settings) -> FittedTurns:
         means=Samples(np.full((len(Column), count), np.nan), status.copy(), np.full((count, 4), np.nan)),
         records=[None] * count,
     )
-    for index in (status == Status.OK).nonzero()[0].tolist():
-        waveforms = shot.waveforms[index]
-        lengths = {len(waveform) for waveform in waveforms if waveform is not None}
-        if not min(lengths, default=0):
-            status[index] = fitted.means.status[index] = Status.BAD_SIGNAL
-            fitted.fault[index] = RecordFault.EMPTY
-            continue
-        turns = fit_waveforms(ring, index, waveforms, min(lengths), settings)
-        _judge_record(turns, len(lengths) > 1, index, fitted)
-        fitted.served[index], fitted.turn_status[index] = turns.served, turns.status
-        fitted.means.signals[index] = turns.mean_signals
-        if fitted.means.status[index] <= LAST_USABLE:
-            fitted.means.table[:, index] = turns.means
-        if fitted.usable_turns[index]:
-            fitted.records[index] = turns.record
+    setups, sums = turn_setups(ring, settings), np.zeros((count, SUMS))
+
+    def fit_some(indices: Iterator[int]) -> None:
+        fitter = TurnFitter(ring, settings, setups, units_per_mm)
+        for index in indices:
+            waveforms = shot.waveforms[index]
+            lengths = {len(waveform) for waveform in waveforms if waveform is not None}
+            if not min(lengths, default=0):
+                status[index] = fitted.means.status[index] = Status.BAD_SIGNAL
+                fitted.fault[index] = RecordFault.EMPTY
+                continue
+            turns = fitter.fit(index, waveforms, min(lengths))
+            _judge_record(turns, len(lengths) > 1, index, fitted)
+            fitted.served[index], fitted.turn_status[index], sums[index] = (
+                turns.served,
+                turns.status,
+                turns.sums,
+            )
+            fitted.means.signals[index] = turns.sums[SIGNALS:] / min(lengths)
+            if fitted.usable_turns[index]:
+                fitted.records[index] = turns.record
+
+    share_out(fit_some, (status == Status.OK).nonzero()[0].tolist(), ring.file.threads)
+    fitted.means.table[:] = mean_table(sums, fitted.usable_turns * fitted.means.usable, setups)
     return fitted
 
 
@@ -136,14 +151,16 @@ def _judge_record(turns: TurnFit, unequal: bool, index: int, out: FittedTurns) -
     out.means.status[index] = out.status[index] if 2 * good >= length else commonest_failure
 
 
-def fill_unusable(served: Floats, status: Bytes, policy: str) -> None:
+def fill_unusable(served: Singles, status: Bytes, policy: str) -> None:
     """Put the ring file's `invalid_value` on unusable turns. What is held is the usable turn before, or zero.
 
     χ² stays NaN there: a waveform has one alarm, and nothing else would tell a stand-in from a measurement.
+    A turn without beam keeps its q of 0, which is a measurement.
     """
     if policy == "nan" or (usable := status <= LAST_USABLE).all():
         return
     served[:, ~usable] = 0.0
     if policy == "hold":
         served[:] = served[:, np.maximum.accumulate(np.where(usable, np.arange(len(usable)), 0))]
+    served[Column.Q, status == Status.NO_BEAM] = 0.0
     served[Column.CHI2, ~usable] = np.nan

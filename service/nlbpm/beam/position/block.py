@@ -14,7 +14,7 @@ Layout = Any  # a record of LAYOUT
 Four = tuple[Any, Any, Any, Any]  # a float or lanes for each button
 
 OK, BAD_SIGNAL, OUT_OF_RANGE = 0, 1, 2
-X, Y, Q, CHI2, RESIDUAL, X_ERR, Y_ERR = range(7)
+X, Y, Q, CHI2, RESIDUAL, X_ERR, Y_ERR, CODE = range(8)  # the rows of results
 MEASUREMENTS = 7
 SIZE = 64
 
@@ -24,17 +24,20 @@ LAYOUT = np.dtype(
     + [("diagonals", "i8")]  # 1 for that formula in linear mode
     + [(name, "f8") for name in ("x0", "y0", "dx", "dy", "kx", "ky", "largest_error", "longest_step")]
 )
-# `node` and `cell` are indices into a map's tables, and `sample` is a column of the output.
+# The caller fills `given` and `given_sigma`, and reads `results` and `linear`. The rest is in the order of the work.
+# `node` and `cell` are indices into a map's tables, and `sample` is a column of the results.
 BLOCK = np.dtype(
-    [(name, "f8", (SIZE, 4)) for name in ("raw", "phi", "px", "py")]
-    + [("signals", "f8", (4, SIZE)), ("landing", "f8", (4, SIZE)), ("results", "f8", (MEASUREMENTS, SIZE))]
-    + [(name, "f8", (3, SIZE)) for name in ("x_value", "x_slope", "y_value", "y_slope")]
-    + [
-        (name, "f8", (SIZE,))
-        for name in ("total", "sigma", "w", "x", "y", "step_x", "step_y", "q", "lag", "doubt")
-    ]
-    + [(name, "u4", (SIZE,)) for name in ("sample", "node", "cell")]
-    + [(name, "f8", (SIZE, 4)) for name in ("pxx", "pxy", "pyy")]
+    [("given", "f8", (4, SIZE)), ("given_sigma", "f8", (SIZE,))]
+    + [(name, "f8", (MEASUREMENTS + 1, SIZE)) for name in ("results", "linear", "retried")]
+    + [("signals", "f8", (4, SIZE))]
+    + [(name, "f8", (SIZE,)) for name in ("total", "sigma", "x", "y", "q")]
+    + [(name, "f8", (7, SIZE)) for name in ("x_weights", "y_weights")]
+    + [("phi", "f8", (SIZE, 4))]
+    + [(name, "f4", (SIZE, 4)) for name in ("start", "px", "py", "pxx", "pxy", "pyy")]
+    + [(name, "f4", (4, SIZE)) for name in ("model", "miss", "landing")]
+    + [(name, "f4", (SIZE,)) for name in ("a", "b", "w", "step_x", "step_y", "q_change", "doubt")]
+    + [(name, "u4", (SIZE,)) for name in ("node", "cell")]
+    + [("sample", "i8", (SIZE,))]
 )
 
 
@@ -49,10 +52,16 @@ def less(u: Four, factor: Any, v: Four) -> Four:
 
 
 @inlined
+def times(factor: Any, u: Four) -> Four:
+    return factor * u[0], factor * u[1], factor * u[2], factor * u[3]
+
+
+@inlined
 def clamp(value: Lanes, limit: float) -> Lanes:
     """Into [0, limit), NaN included, so that no signal can lead outside a table."""
+    highest = limit * (1 - 1e-7)
     value = where(value > 0.0, value, 0.0)
-    return where(value < limit - 1e-6, value, limit - 1e-6)
+    return where(value < highest, value, highest)
 
 
 @inlined
@@ -68,12 +77,13 @@ def load_rows(rows: Floats, i: int) -> Four:
 
 @inlined
 def on_map(layout: Layout, cells: Bytes, x: float, y: float) -> bool:
-    inside = 0 <= x < layout.columns and 0 <= y < layout.rows
-    return bool(inside and cells[layout.cells + int(y) * layout.columns + int(x)] & ON_MAP)
+    if not (0 <= x < layout.columns and 0 <= y < layout.rows):
+        return False
+    return bool(cells[layout.cells + int(y) * layout.columns + int(x)] & ON_MAP != 0)
 
 
 @inlined
-def refuse(out: Floats, codes: Bytes, sample: int, code: int) -> None:
-    codes[sample] = code
+def refuse(results: Floats, sample: int, code: int) -> None:
+    results[CODE, sample] = code
     for row in range(MEASUREMENTS):
-        out[row, sample] = np.nan
+        results[row, sample] = np.nan

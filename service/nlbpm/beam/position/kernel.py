@@ -1,20 +1,19 @@
-"""The compiled fit: steps down χ², with q eliminated, from a tabulated start.
+"""The compiled fit: Newton's steps down χ², with q eliminated, from a tabulated start.
 
 One sample's fit is a long chain in which every operation waits for the one before. So samples of one map go
-through in blocks, one short pass at a time. The passes of plain arithmetic work on lanes of eight samples, and
-those that read tables on quads of four buttons. The start is so close that one Gauss-Newton step nearly always
-ends the fit, and a bound from the map's curvature says whether it did. The other samples are packed together for
-Newton's steps, which need second derivatives but converge whatever the misfit.
+through in blocks, one short pass at a time. The passes of plain arithmetic work on lanes of sixteen samples, and
+those that read tables on quads of four buttons. The start is so close that one step nearly always ends the fit, and
+a bound from the map's curvature says whether it did. The other samples are packed together for more steps.
 
 Positions are in a map's cells until they are written out, and signals are divided by their sum.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nlbpm.arrays import Bytes, Floats, Ints, Records
+from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
 from nlbpm.beam.position.block import (
     BAD_SIGNAL,
+    CODE,
     MEASUREMENTS,
     OK,
     OUT_OF_RANGE,
@@ -23,22 +22,19 @@ from nlbpm.beam.position.block import (
     Layout,
     on_map,
     refuse,
+    store_rows,
 )
-from nlbpm.beam.position.start import admit, find_contrasts, look_up_starts
-from nlbpm.beam.position.step import (
-    find_newton_steps,
-    find_steps,
-    find_weights,
-    leave_out,
-    measure,
-    read_bends,
-    read_slopes,
-)
+from nlbpm.beam.position.linear import find_linear, measure_linear
+from nlbpm.beam.position.start import admit, look_up_starts
+from nlbpm.beam.position.step import find_misses, find_steps, leave_out, measure, read_map
 from nlbpm.compiled.parts import entry, inlined, part
+from nlbpm.compiled.vectors import LANES, load, load_buttons, prefetch, store
 from nlbpm.maps.spline import TRUSTED
 
 MAX_STEPS = 20
 TOLERANCE = 1e-3  # mm: a fit ends when this bounds what is still to go, which is in truth far less
+Tables = tuple[Floats, Bytes, Singles, Singles]  # coefficients, cells, bends and starts
+Output = tuple[Floats, Bytes]  # the measurements and the codes
 
 
 @inlined
@@ -52,35 +48,26 @@ def _move(block: Block, i: int, layout: Layout, cells: Bytes) -> bool:
 
 @part
 def _settle(
-    block: Block,
-    count: int,
-    layout: Layout,
-    cells: Bytes,
-    bends: NDArray[np.float32],
-    masked: int,
-    write: bool,
-    out: Floats,
-    codes: Bytes,
+    block: Block, count: int, layout: Layout, cells: Bytes, bends: Singles, masked: int, retried: bool
 ) -> int:
     """Judge the samples that are finished and pack the others to the front; return how many those are."""
-    first, tolerance, trusted = (
-        np.uint64(layout.cells),
-        TOLERANCE / max(layout.dx, layout.dy),
-        TRUSTED << (masked + 1),
-    )
+    first, trusted = np.uint64(layout.cells), TRUSTED << (masked + 1)
+    tolerance = np.float32(TOLERANCE / max(layout.dx, layout.dy))
     left = 0
     for i in range(count):
-        sample, cell = block.sample[i], first + block.cell[i]
+        cell = first + block.cell[i]
         finished = block.doubt[i] * bends[cell] < tolerance
-        if finished and cells[cell] & trusted and block.q[i] > 0:
-            codes[sample] = OK
-            if write:
-                for row in range(MEASUREMENTS):
-                    out[row, sample] = block.results[row, i]
+        sample = block.sample[i] if retried else i
+        if finished and cells[cell] & trusted:
+            if retried:
+                for row in range(MEASUREMENTS + 1):
+                    block.results[row, sample] = block.retried[row, i]
+            if block.results[CODE, sample] != OK:
+                refuse(block.results, sample, OUT_OF_RANGE)
         elif np.isnan(block.total[i]):
-            refuse(out, codes, sample, BAD_SIGNAL)
+            refuse(block.results, sample, BAD_SIGNAL)
         elif finished or not _move(block, i, layout, cells):
-            refuse(out, codes, sample, OUT_OF_RANGE)
+            refuse(block.results, sample, OUT_OF_RANGE)
         else:
             for button in range(4):
                 block.signals[button, left] = block.signals[button, i]
@@ -90,25 +77,71 @@ def _settle(
     return left
 
 
+@part
+def fit_block(block: Block, count: int, layout: Layout, tables: Tables, masked: int) -> None:
+    """From the first so many of `given` and `given_sigma` to `results`."""
+    coefficients, cells, bends, starts = tables
+    admit(block, count, masked)
+    look_up_starts(block, count, layout, starts, masked)
+    for step in range(MAX_STEPS):
+        read_map(block, count, layout, coefficients)
+        if masked >= 0:
+            leave_out(block, count, masked)
+        find_misses(block, count)
+        find_steps(block, count)
+        # The first results are in order, and go straight to their places. What is not final is written over.
+        measure(block, count, layout, block.retried if step else block.results)
+        count = _settle(block, count, layout, cells, bends, masked, step > 0)
+        if count == 0:
+            break
+    for i in range(count):
+        refuse(block.results, block.sample[i], OUT_OF_RANGE)
+
+
+@part
+def _copy_out(results: Floats, count: int, output: Output, first: int) -> None:
+    out, codes = output
+    width = out.shape[1]
+    for i in range(0, count, LANES):
+        for row in range(MEASUREMENTS):
+            store(out, row * width + first + i, load(results, row * SIZE + i))
+            prefetch(out, row * width + first + i + SIZE)
+            prefetch(out, row * width + first + i + SIZE + LANES // 2)
+        store(codes, first + i, load(results, CODE * SIZE + i))
+
+
+@part
+def _copy_in(block: Block, count: int, signals: Floats, sigmas: Floats, first: int) -> None:
+    in_lanes = count - count % LANES
+    for i in range(0, in_lanes, LANES):
+        store_rows(block.given, i, load_buttons(signals, first + i))
+    for i in range(in_lanes, count):
+        for button in range(4):
+            block.given[button, i] = signals[first + i, button]
+    if len(sigmas) > 1:
+        for i in range(count):
+            block.given_sigma[i] = sigmas[first + i]
+    elif first == 0:
+        for i in range(SIZE):
+            block.given_sigma[i] = sigmas[0]
+
+
 @entry
 def fit_samples(
     scratch: Records,
     layouts: Records,
-    coefficients: Floats,
-    cells: Bytes,
-    bends: NDArray[np.float32],
-    starts: Floats,
+    tables: Tables,
     signals: Floats,
     maps: Ints,
     sigmas: Floats,
     masks: Ints,
-    out: Floats,
-    codes: Bytes,
+    nonlinear: Output,
+    linear: Output,
     offset: int,
 ) -> None:
-    """Fit `signals` into the columns of `out` from `offset` on.
+    """Fit (n, 4) `signals` into the columns from `offset` on of both outputs, of which either may be empty.
 
-    Whole lanes are written, so `out` needs that many columns to spare.
+    Whole lanes are written, so an output needs that many columns to spare.
     `maps`, `sigmas` and `masks` hold one value for all samples, or one for each.
     """
     block, end = scratch[0], 0
@@ -120,26 +153,15 @@ def fit_samples(
                 end = i
                 break
         layout, count = layouts[which], end - first
+        _copy_in(block, count, signals, sigmas, first)
         if not -1 <= masked < 4:
-            for i in range(first, end):
-                refuse(out, codes, offset + i, BAD_SIGNAL)
-            continue
-        admit(block, count, signals, sigmas, first, offset, masked)
-        find_contrasts(block, count, layout)
-        look_up_starts(block, count, layout, starts, masked)
-        for step in range(MAX_STEPS):
-            find_weights(block, count, layout)
-            read_slopes(block, count, layout, coefficients)
-            if masked >= 0:
-                leave_out(block, count, masked)
-            if step > 0:
-                read_bends(block, count, layout, coefficients)
-                find_newton_steps(block, count)
-            find_steps(block, count, step > 0)
-            # The first results are in order, and go straight out. What is not final is written over.
-            measure(block, count, layout, block.results[:] if step else out, 0 if step else offset + first)
-            count = _settle(block, count, layout, cells, bends, masked, step > 0, out, codes)
-            if count == 0:
-                break
-        for i in range(count):
-            refuse(out, codes, block.sample[i], OUT_OF_RANGE)
+            masked = -1
+            for i in range(count):
+                block.given[0, i] = np.nan
+        fit_block(block, count, layout, tables, masked)
+        if len(nonlinear[1]):
+            _copy_out(block.results, count, nonlinear, offset + first)
+        if len(linear[1]):
+            find_linear(block, count, layout, tables[0], masked)
+            measure_linear(block, count, layout, tables[0], tables[1], masked)
+            _copy_out(block.linear, count, linear, offset + first)

@@ -1,16 +1,16 @@
 """Linear mode, compiled: the formulas of nlbpm.maps.linear, with the q and χ² of the map at that position.
 
-They cannot tell that a beam is out of range, so they only replace fits that were valid.
+They cannot tell that a beam is out of range, so they follow the fit of a block, and hold only where that was valid.
 """
 
-from math import sqrt
-
-from nlbpm.arrays import Bytes, Floats, Ints, Records
+from nlbpm.arrays import Bytes, Floats
 from nlbpm.beam.position.block import (
     CHI2,
+    CODE,
     OK,
     OUT_OF_RANGE,
     RESIDUAL,
+    SIZE,
     X_ERR,
     Y_ERR,
     Block,
@@ -20,87 +20,89 @@ from nlbpm.beam.position.block import (
     X,
     Y,
     dot,
-    less,
+    load_rows,
     on_map,
     refuse,
+    store_rows,
+    times,
 )
-from nlbpm.compiled.parts import entry, inlined
-from nlbpm.compiled.vectors import load_quad, store_quad
-from nlbpm.maps.spline import expand_at
+from nlbpm.beam.position.step import find_misses, read_map
+from nlbpm.compiled.parts import inlined, part
+from nlbpm.compiled.vectors import LANES, Lanes, double, load, root, store
 
 
 @inlined
-def _four(rows: Floats) -> Four:
-    return rows[0, 0], rows[0, 1], rows[0, 2], rows[0, 3]
+def _ratios(s: Four, diagonals: int) -> tuple[Lanes, Lanes]:
+    if diagonals:
+        rising, falling = (s[3] - s[0]) / (s[3] + s[0]), (s[2] - s[1]) / (s[2] + s[1])
+        return 0.5 * (rising - falling), 0.5 * (rising + falling)
+    scale = 1.0 / (s[0] + s[1] + s[2] + s[3])
+    return ((s[1] + s[3]) - (s[0] + s[2])) * scale, ((s[2] + s[3]) - (s[0] + s[1])) * scale
 
 
 @inlined
-def _phi_at(block: Block, layout: Layout, coefficients: Floats, x: float, y: float) -> Four:
-    x, y = (
-        min((x - layout.x0) / layout.dx, layout.columns - 1e-6),
-        min((y - layout.y0) / layout.dy, layout.rows - 1e-6),
-    )
-    store_quad(block.phi, 0, expand_at(coefficients, layout.coefficients, layout.columns + 3, x, y)[0])
-    return _four(block.phi)
+def _errors(s: Four, u: Lanes, v: Lanes, diagonals: int) -> tuple[Lanes, Lanes]:
+    """Of the two ratios, for noise of 1 on signals that add up to 1."""
+    if diagonals:
+        a, b, rising, falling = v + u, v - u, s[3] + s[0], s[2] + s[1]
+        error = root(0.5 * ((1.0 + a * a) / (rising * rising) + (1.0 + b * b) / (falling * falling)))
+        return error, error
+    return 2.0 * root(1.0 + u * u), 2.0 * root(1.0 + v * v)
 
 
-@inlined
-def _by_sum(s: Four) -> Four:
-    """The two ratios, and their errors for noise of 1, from signals that add up to 1."""
-    u, v = (s[1] + s[3]) - (s[0] + s[2]), (s[2] + s[3]) - (s[0] + s[1])
-    return u, v, 2 * sqrt(1 + u * u), 2 * sqrt(1 + v * v)
+@part
+def _read_map_at(block: Block, count: int, layout: Layout, coefficients: Floats, results: Floats) -> None:
+    for i in range(0, count, LANES):
+        store(block.x, i, (load(results, X * SIZE + i) - layout.x0) / layout.dx)
+        store(block.y, i, (load(results, Y * SIZE + i) - layout.y0) / layout.dy)
+    read_map(block, count, layout, coefficients)
 
 
-@inlined
-def _by_diagonals(s: Four) -> Four:
-    rising, falling = s[3] + s[0], s[2] + s[1]
-    a, b = (s[3] - s[0]) / rising, (s[2] - s[1]) / falling
-    error = sqrt(((1 + a * a) / (rising * rising) + (1 + b * b) / (falling * falling)) / 2)
-    return (a - b) / 2, (a + b) / 2, error, error
+@part
+def find_linear(block: Block, count: int, layout: Layout, coefficients: Floats, masked: int) -> None:
+    """x and y alone. A masked button reads what the fit expects of it."""
+    if masked >= 0:
+        _read_map_at(block, count, layout, coefficients, block.results)
+        for i in range(count):
+            block.given[masked, i] = block.results[Q, i] * block.phi[i, masked]
+    for i in range(0, count, LANES):
+        u, v = _ratios(load_rows(block.given, i), layout.diagonals)
+        store(block.linear, X * SIZE + i, layout.kx * u)
+        store(block.linear, Y * SIZE + i, layout.ky * v)
 
 
-@entry
-def make_linear(
-    scratch: Records,
-    layouts: Records,
-    coefficients: Floats,
-    cells: Bytes,
-    signals: Floats,
-    maps: Ints,
-    sigmas: Floats,
-    masks: Ints,
-    out: Floats,
-    codes: Bytes,
-    offset: int,
+@part
+def measure_linear(
+    block: Block, count: int, layout: Layout, coefficients: Floats, cells: Bytes, masked: int
 ) -> None:
-    """Rewrite what `fit_samples` made of the same arguments. A masked button reads what the fit expects of it."""
-    block = scratch[0]
-    for i in range(len(signals)):
-        at, each = offset + i, min(i, len(maps) - 1)
-        if codes[at] != OK:
-            continue
-        layout, sigma, masked = layouts[maps[each]], sigmas[each], masks[each]
-        store_quad(block.raw, 0, load_quad(signals, i))
-        if masked >= 0:
-            block.raw[0, masked] = (
-                out[Q, at] * _phi_at(block, layout, coefficients, out[X, at], out[Y, at])[masked]
-            )
-        s1, s2, s3, s4 = _four(block.raw)
-        total = s1 + s2 + s3 + s4
-        s = s1 / total, s2 / total, s3 / total, s4 / total
-        if layout.diagonals:
-            u, v, u_error, v_error = _by_diagonals(s)
-        else:
-            u, v, u_error, v_error = _by_sum(s)
-        x, y = layout.kx * u, layout.ky * v
-        if not on_map(layout, cells, (x - layout.x0) / layout.dx, (y - layout.y0) / layout.dy):
-            refuse(out, codes, at, OUT_OF_RANGE)
-            continue
-        phi = _phi_at(block, layout, coefficients, x, y)
-        q = dot(s, phi) / dot(phi, phi)
-        miss = less(s, q, phi)
-        out[X, at], out[Y, at], out[Q, at] = x, y, q * total
-        out[CHI2, at], out[RESIDUAL, at] = dot(miss, miss) * (total / sigma) ** 2, 4 * sqrt(dot(miss, miss))
+    """The rest of `linear`, after `find_linear`."""
+    out = block.linear
+    for i in range(0, count, LANES):
+        given = load_rows(block.given, i)
+        total = given[0] + given[1] + given[2] + given[3]
+        store(block.total, i, total)
+        store_rows(block.signals, i, times(1.0 / total, given))
+    _read_map_at(block, count, layout, coefficients, out)
+    find_misses(block, count)
+    for i in range(0, count, LANES):
+        total, miss = load(block.total, i), load_rows(block.miss, i)
+        noise, squares = load(block.given_sigma, i) / total, double(dot(miss, miss))
         if masked < 0:
-            out[X_ERR, at] = layout.kx * u_error * sigma / total
-            out[Y_ERR, at] = layout.ky * v_error * sigma / total
+            u, v = load(out, X * SIZE + i) / layout.kx, load(out, Y * SIZE + i) / layout.ky
+            u_err, v_err = _errors(load_rows(block.signals, i), u, v, layout.diagonals)
+            x_err, y_err = layout.kx * u_err * noise, layout.ky * v_err * noise
+        else:
+            x_err, y_err = load(block.results, X_ERR * SIZE + i), load(block.results, Y_ERR * SIZE + i)
+        store(out, Q * SIZE + i, load(block.q, i) * total)
+        store(out, CHI2 * SIZE + i, squares / (noise * noise))
+        store(out, RESIDUAL * SIZE + i, 4.0 * root(squares))
+        store(out, X_ERR * SIZE + i, x_err)
+        store(out, Y_ERR * SIZE + i, y_err)
+    for i in range(count):
+        out[CODE, i] = OK
+        if block.results[CODE, i] != OK:
+            refuse(out, i, int(block.results[CODE, i]))
+        elif not on_map(
+            layout, cells, (out[X, i] - layout.x0) / layout.dx, (out[Y, i] - layout.y0) / layout.dy
+        ):
+            refuse(out, i, OUT_OF_RANGE)

@@ -58,6 +58,7 @@ class RingFile(FileModel):
     invalid_value: InvalidValue = Field(default="nan", description="What is served for an unusable value.")
     state_dir: str = Field(default="state", description="The folder for operators' settings.")
     gains: str | None = Field(default=None, description="The gains file.")
+    threads: int = Field(default=1, ge=1, le=64, description="How many cores may fit turn-by-turn records.")
     pva: bool = Field(default=False, description="Also serve the orbit and the optics as PVAccess tables.")
     writers: tuple[Writer, ...] | None = Field(
         default=None, description="Who may write; everybody if left out."

@@ -1,0 +1,77 @@
+"""Read waveforms in compiled code as they came over the network: big-endian, in any of Channel Access's types."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from nlbpm.arrays import Bytes, Floats
+from nlbpm.compiled.parts import part
+from nlbpm.compiled.vectors import LANES, VectorType, store
+
+SHORT, LONG, FLOAT, DOUBLE = range(4)
+_KINDS = {np.dtype(">i2"): SHORT, np.dtype(">i4"): LONG, np.dtype(">f4"): FLOAT, np.dtype(">f8"): DOUBLE}
+
+
+def as_wire(values: NDArray[Any]) -> tuple[Bytes, int]:
+    """The bytes and the kind of an array. One that is not in a form of the wire's is converted."""
+    if values.dtype not in _KINDS or not values.flags.c_contiguous:
+        swapped = values.dtype.newbyteorder(">")
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            values = np.ascontiguousarray(values, swapped if swapped in _KINDS else np.dtype(">f8"))
+    data = values.view(np.uint8)
+    data.flags.writeable = False  # Every array as one type, so that none makes Numba compile again.
+    return data, _KINDS[values.dtype]
+
+
+def _reader(element: Any, size: int) -> Any:
+    """Lanes of doubles from the elements of `data` from `first` on. Only `count` of them need be there."""
+
+    def read(typing: Any, data: Any, first: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            start = context.make_array(data)(context, builder, arguments[0]).data
+            address = builder.gep(start, [builder.mul(arguments[1], arguments[1].type(size))])
+            octets = ir.VectorType(ir.IntType(8), LANES * size)
+            tail = cgutils.alloca_once(builder, octets)
+            source = builder.bitcast(address, octets.as_pointer())
+            few = builder.icmp_signed("<", arguments[2], arguments[2].type(LANES))
+            with builder.if_then(few, likely=False):
+                builder.store(octets(None), tail)
+                cgutils.raw_memcpy(builder, tail, source, arguments[2], size)
+            raw = builder.load(builder.select(few, tail, source), align=1)
+            if sys.byteorder == "little":
+                order = [at ^ (size - 1) for at in range(LANES * size)]
+                raw = builder.shuffle_vector(raw, raw, ir.VectorType(ir.IntType(32), len(order))(order))
+            values, doubles = builder.bitcast(raw, ir.VectorType(element, LANES)), _DOUBLES.llvm
+            if isinstance(element, ir.IntType):
+                return builder.sitofp(values, doubles)
+            return builder.fpext(values, doubles) if size < 8 else values
+
+        return _DOUBLES(data, types.intp, types.intp), generate
+
+    return intrinsic(read)
+
+
+_DOUBLES = VectorType(types.float64)
+_shorts, _longs = _reader(ir.IntType(16), 2), _reader(ir.IntType(32), 4)
+_floats, _doubles = _reader(ir.FloatType(), 4), _reader(ir.DoubleType(), 8)
+
+
+@part
+def read_wire(data: Bytes, kind: int, first: int, count: int, out: Floats, at: int) -> None:
+    """So many elements from `first` on, to the flattened `out` from `at` on, with zeros up to whole lanes."""
+    for i in range(0, count, LANES):
+        if kind == SHORT:
+            values = _shorts(data, first + i, count - i)
+        elif kind == LONG:
+            values = _longs(data, first + i, count - i)
+        elif kind == FLOAT:
+            values = _floats(data, first + i, count - i)
+        else:
+            values = _doubles(data, first + i, count - i)
+        store(out, at + i, values)
