@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# For the tests of the screens and of deploy/.
+# For the tests of the screens, of beacons and of deploy/.
 DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 \
-	fonts-dejavu-core procserv systemd
+	fonts-dejavu-core iproute2 procserv systemd
 
 .PHONY: demo test lint package install system-packages
 

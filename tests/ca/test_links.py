@@ -7,11 +7,13 @@ import pytest
 
 from nlbpm.ca.client import Client
 from nlbpm.ca.environment import ClientSettings
+from nlbpm.ca.protocol import ProtocolError
 from nlbpm.ca.sinks import ArraySink, ScalarSink, StateSink
 from nlbpm.ca.store import PvSpec, Store
 from nlbpm.loopback import HOST, free_port
 from support.base_shell import BaseShell
 from support.processes import wait_for
+from support.relay import OldServer
 from support.serving import Loop
 
 DATABASE = """
@@ -20,6 +22,7 @@ record(ai, "secret") { field(VAL, 5) field(PINI, YES) field(ASG, GUARDED) }
 record(bo, "unlocked") { field(PINI, YES) }
 record(mbbo, "choice") { field(ZRST, "injection") field(ONST, "stored") field(VAL, 1) field(PINI, YES) }
 record(stringin, "words") { field(VAL, "top-up") field(PINI, YES) }
+record(waveform, "short") { field(FTVL, DOUBLE) field(NELM, 5) field(INP, [1, 2, 3]) field(PINI, YES) }
 record(waveform, "long") { field(FTVL, DOUBLE) field(NELM, 4096) }
 """
 RULES = """
@@ -58,6 +61,49 @@ def test_a_refused_waveform_shows_the_servers_words_and_leaves_nothing_there(bas
     assert [link.count for link in reported if link.connected] == [1]
     assert sum(link.refusal is not None for link in reported) == 1
     wait_for(lambda: re.findall(r"(\d+) Channels?", base.run("casr 1")) == ["1"], lambda: base.run("casr 2"))
+
+
+def held_upstream(base):
+    """For each of base's clients, the number of monitors on each of its channels."""
+    clients = base.run("casr 4").split("TCP client at")[1:]
+    return [sorted(re.findall(r"'(\w+)'\n.*?# on eventq=(\d+)", client, re.DOTALL)) for client in clients]
+
+
+def test_no_refusal_or_fault_leaves_anything_upstream(base, loop, monkeypatch):
+    monkeypatch.setattr("nlbpm.ca.client._CHECKS_BEFORE_RETRY", 1)
+    names = ["long", "words", "secret", "number", "nobody"]
+    client, _ = follow(loop, names, ArraySink(lambda *_: None, 5000), [base.port], 0.5)
+
+    def take_update(*_):
+        raise ProtocolError("a damaged update")
+
+    for _ in range(3):
+        for unlocked in (True, False):
+            base.run(f"dbpf unlocked {unlocked:d}")
+            wait_for(
+                lambda unlocked=unlocked: client.links[2].connected == unlocked and client.links[0].refusal
+            )
+        with monkeypatch.context() as patch:
+            patch.setattr(ArraySink, "take_update", take_update)
+            base.run("dbpf number 5")
+            wait_for(lambda: not client.links[3].connected)
+        base.run("dbpf number 4")
+        wait_for(lambda: client.links[3].connected)
+    expected = [[("number", "1"), ("secret", "1"), ("words", "0")]]
+    wait_for(lambda: held_upstream(base) == expected, lambda: base.run("casr 4"))
+    loop.close()
+    wait_for(lambda: held_upstream(base) == [])
+
+
+@pytest.mark.parametrize("version", [None, 11, 12])
+def test_a_server_before_4_13_is_asked_for_a_count(base, loop, version):
+    updates = []
+    with OldServer(base.port, version) as old:
+        client, _ = follow(
+            loop, ["short"], ArraySink(lambda _, update: updates.append(update), 100), [old.port]
+        )
+        wait_for(lambda: updates)
+        assert (updates[0].values.tolist(), client.links[0].padded) == ([1, 2, 3, 0, 0], True)
 
 
 def test_no_read_access_is_named_and_followed_as_it_changes(base, loop):

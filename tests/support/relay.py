@@ -7,6 +7,7 @@ import threading
 
 from nlbpm.ca.protocol import Command, pack_header, split_datagram
 from nlbpm.loopback import HOST, free_port
+from support import wire
 
 
 class Relay:
@@ -74,4 +75,36 @@ class Relay:
         if not (data := source.recv(65536)):
             self._selector.unregister(source)
         elif source not in self._dead:
-            self._far_end[source].sendall(data)
+            self._far_end[source].sendall(self._passed_on(source, data))
+
+    def _passed_on(self, source, data):
+        return data
+
+
+class OldServer(Relay):
+    """Makes a server look older than CA 4.13: it tells `version` or none, and a count of 0 gets no elements."""
+
+    def __init__(self, server_port, version):
+        super().__init__(server_port)
+        self._version, self._partial, self._of_nothing = version, {}, set()
+
+    def _passed_on(self, source, data):
+        from_server, passed = source.getpeername() == self._server, b""
+        message, rest = wire.split(self._partial.get(source, b"") + data)
+        while message is not None:
+            passed += self._as_of_old(message) if from_server else self._noted(message)
+            message, rest = wire.split(rest)
+        self._partial[source] = rest
+        return passed
+
+    def _noted(self, request):
+        if request.command == wire.EVENT_ADD and request.count == 0:
+            self._of_nothing.add(request.second)
+        return bytes(request)
+
+    def _as_of_old(self, reply):
+        if reply.command == wire.VERSION:
+            return b"" if self._version is None else bytes(reply._replace(count=self._version))
+        if reply.command == wire.EVENT_ADD and reply.second in self._of_nothing:
+            return bytes(reply._replace(count=0))
+        return bytes(reply)

@@ -40,6 +40,7 @@ class Channel:
     follows: Follows = Follows.NOTHING
     filters: Filters = NO_FILTERS
     processes: bool = False  # it is PROC
+    is_long_text: bool = False  # text as an array of characters, asked for with $
 
     @property
     def is_number_in_store(self) -> bool:
@@ -76,26 +77,31 @@ def _field(store: Store, pv: int, name: str, field: str, as_characters: bool) ->
         if record.kind != Kind.STRING or record.length:
             return None
         spec = PvSpec(name, kind=Kind.CHAR, length=STRING_SIZE)
-        return Channel(pv, spec, lambda: store.arrays[pv].view(np.uint8), Follows.VALUE)
+        return Channel(pv, spec, lambda: _characters(store.arrays[pv][0]), Follows.VALUE, is_long_text=True)
     if (constant := constant_field(record, field)) is None:
         return None if as_characters else _changing_field(store, pv, name, field)
     if not isinstance(constant.value, str):
         if as_characters:
             return None
-        is_proc = field == "PROC"
+        is_proc, is_like_value = field == "PROC", constant.kind == Kind.DOUBLE
         spec = PvSpec(
             name,
             kind=constant.kind,
-            precision=record.precision if constant.kind == Kind.DOUBLE else 0,
+            units=record.units if is_like_value else "",
+            precision=record.precision if is_like_value else 0,
             states=constant.states,
             writable=is_proc and record.writable,
         )
         return Channel(pv, spec, lambda: np.array([constant.value]), processes=is_proc)
     text = constant.value
     if as_characters:
-        characters = np.frombuffer(cut_text(text, _LONG_TEXT_SIZE - 1) + b"\0", np.uint8)
-        return Channel(pv, PvSpec(name, kind=Kind.CHAR, length=_LONG_TEXT_SIZE), lambda: characters)
+        spec = PvSpec(name, kind=Kind.CHAR, length=_LONG_TEXT_SIZE)
+        return Channel(pv, spec, lambda: _characters(cut_text(text, _LONG_TEXT_SIZE - 1)), is_long_text=True)
     return Channel(pv, PvSpec(name, kind=Kind.STRING), lambda: text_array([text]))
+
+
+def _characters(text: bytes) -> NDArray[np.uint8]:
+    return np.frombuffer(bytes(text) + b"\0", np.uint8)
 
 
 def _changing_field(store: Store, pv: int, name: str, field: str) -> Channel | None:
@@ -158,7 +164,7 @@ def _stamp_as_value(store: Store, channel: Channel) -> Channel:
         spec = PvSpec(name, kind=Kind.STRING)
     else:
         spec = PvSpec(name, length=2 if form == "ts" else None, precision=channel.spec.precision)
-    return replace(channel, spec=spec, read=read, processes=False)
+    return replace(channel, spec=spec, read=read, processes=False, is_long_text=False)
 
 
 def _stamp_text(stamp: int, iso: bool) -> str:

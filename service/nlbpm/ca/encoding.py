@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import math
+import re
 import struct
 from typing import Any
 
@@ -24,6 +25,8 @@ from nlbpm.ca.protocol import (
     RefusedError,
     host_stamp,
     pack_header,
+    pack_text,
+    read_text,
 )
 from nlbpm.ca.store import PvSpec, Store, cut_text, text_array
 
@@ -37,6 +40,7 @@ LONGEST_FIXED_LAYOUT = 104  # the message of a CTRL_DOUBLE
 NOT_AN_INTEGER = -(2**31)
 _ALARM = struct.Struct("!hh")
 _ALARM_AND_TIME = struct.Struct("!hhII")
+_NUMBER = re.compile(rb"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WIRE = {kind: np.dtype(code) for kind, code in WIRE_TYPES.items()}
 
 
@@ -103,6 +107,12 @@ def _format(value: float, spec: PvSpec) -> str:
     return f"{value:.{spec.precision if abs(value) <= 1e7 else min(spec.precision, 3)}f}"
 
 
+def _leading_number(text: bytes) -> float:
+    """Base takes what follows a number for its units."""
+    found = _NUMBER.match(text)
+    return float(found[0] if found else text or 0)
+
+
 class Encoder:
     """Makes the replies to one read or one monitor.
 
@@ -143,9 +153,11 @@ class Encoder:
         if spec.kind == Kind.STRING:
             if self.kind == Kind.STRING:
                 return values
-            if self.kind == Kind.ENUM:
+            if self.kind == Kind.ENUM and spec.length is None:
                 raise ValueError("text has no states")
-            values = np.array([float(text or 0) for text in values.tolist()])
+            values = np.array([_leading_number(text) for text in values.tolist()])
+        elif self.channel.is_long_text and self.kind == Kind.CHAR and len(values):
+            values = np.append(values[:-1], np.uint8(0))  # Text that is cut short still has its terminator.
         elif self.kind == Kind.STRING:
             if len(values) > MOST_FORMATTED:
                 raise ValueError("too many elements to format")
@@ -173,14 +185,17 @@ class Encoder:
     def old_message(self, cid: int, request_id: int) -> bytes:
         """The reply to READ, which has no room for a status and takes a count of 0 at its word."""
         try:
-            values = self._values()[: self.count]
+            values = self._values() if self.count else np.zeros(0, _WIRE[self.kind])
         except ValueError:
             raise RefusedError(GET_FAILED, self.channel.spec.name) from None
+        if self.data_type == Kind.STRING and self.count == 1:  # It ends where its text does.
+            return pack_text(Command.READ, read_text(values.tobytes()), Kind.STRING, 1, cid, request_id)
         return self._pack(Command.READ, self._current_metadata(), values, cid, request_id)
 
     def _pack(self, command: int, metadata: bytes, values: NDArray[Any], first: int, second: int) -> bytes:
         count = self.count or len(values)
-        # libca takes a monitor's message with no payload for the end of the monitor.
-        size = (len(metadata) + max(count, 1) * values.itemsize + 7) & ~7
+        size = (len(metadata) + count * values.itemsize + 7) & ~7
+        if size == 0 and command == Command.EVENT_ADD:
+            size = 8  # libca takes a message with no payload for the end of the monitor.
         header = pack_header(command, size, self.data_type, count, first, second)
         return b"".join((header, metadata, values.tobytes(), bytes(size - len(metadata) - values.nbytes)))
