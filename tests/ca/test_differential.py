@@ -67,6 +67,7 @@ def test_searches_over_udp_are_answered_alike(ports):
             Message(wire.VERSION, 1, 13, 99),
             *map(search, ["number", "nobody", "array.[1:2]"], [5, 10, 10]),
         ]
+        asked[1] = asked[1]._replace(first=8)  # The reply carries the second of the two ids.
         with socket.socket(type=socket.SOCK_DGRAM) as udp:
             udp.settimeout(30)
             udp.sendto(b"".join(map(bytes, asked)), (HOST, port))

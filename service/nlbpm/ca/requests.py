@@ -27,6 +27,7 @@ from nlbpm.ca.store import Store
 
 _LONGEST_NAME = 64
 _HIGHEST_PRIORITY = 99
+_RELEASED_AT_ONCE = 500
 _REPLY_IF_MISSING = 10
 _NO_CHANNEL = 0xFFFFFFFF
 _SERVER_IDS = 2**31  # so that one and a monitor's id fit a signed 64-bit key
@@ -92,6 +93,13 @@ class Requests:
         if sid not in self.channels or (channel := find_channel(self._store, self.channels[sid][1])) is None:
             raise RefusedError(BAD_CHANNEL, f"no channel has the id {sid}")
         return channel
+
+    def release_some(self) -> bool:
+        """Once the client has left, forget a few of its channels. Returns whether there are more."""
+        for _ in range(min(len(self.channels), _RELEASED_AT_ONCE)):
+            sid, _channel = self.channels.popitem()
+            self._subscribed.pop(sid, None)
+        return bool(self.channels)
 
     def _version(self, request: Header, _: bytes) -> bytes:
         self.priority = min(request.data_type, _HIGHEST_PRIORITY)

@@ -146,7 +146,7 @@ class Server:
                 if header.command == Command.VERSION:  # libca times its searches by the number echoed here.
                     version = pack_header(Command.VERSION, 0, header.data_type, VERSION, header.parameter1, 0)
                 elif header.command == Command.SEARCH and find_channel(self.store, read_text(payload)):
-                    found.append(bytes(caproto.SearchResponse(self.port, None, header.parameter1, VERSION)))
+                    found.append(bytes(caproto.SearchResponse(self.port, None, header.parameter2, VERSION)))
             if found:
                 replies.sendto(version + b"".join(found), sender)
 

@@ -69,6 +69,12 @@ class Session(Stream):
 
     def closed(self, reason: str | None) -> None:
         self._on_close(self, reason)
+        self._release()
+
+    def _release(self) -> None:
+        """In turns, since freeing all of a gateway's channels at once would hold up frames."""
+        if self._requests.release_some():
+            self.loop.call_soon(self._release)
 
     def drained(self) -> None:
         self.process()
