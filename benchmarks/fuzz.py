@@ -19,7 +19,8 @@ os.environ |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": FOLDER.name}
 import atheris  # noqa: E402
 
 with atheris.instrument_imports(
-    include=["nlbpm.ca"], exclude=["nlbpm.ca.decoding", "nlbpm.ca.monitors", "nlbpm.ca.store"]
+    include=["nlbpm.ca"],
+    exclude=["nlbpm.ca.decoding", "nlbpm.ca.monitors", "nlbpm.ca.store", "nlbpm.ca.thinning"],
 ):
     from nlbpm.ca.circuit import Circuit
     from nlbpm.ca.environment import ClientSettings, ServerSettings
@@ -43,6 +44,9 @@ CHANNELS = (
     "B0:TBT:X",
     "UPTIME",
     "B0:X.DESC$",
+    "MODE.PROC",
+    "ORBIT:XY.[1:2]",
+    "B0:X.{dec:{n:2},dbnd:{abs:1}}",
 )
 SIGNALS = beam_signals(2, 64).reshape(8, -1).astype(">f8")
 NEVER_READY, _ = socket.socketpair()
@@ -88,7 +92,7 @@ def messages(source):
                 yield pack_header(Command.EVENT_ADD, len(payload), 20, count, NORMAL, index) + payload
         else:
             payload = source.ConsumeBytes(8 * source.ConsumeIntInRange(0, 6))
-            fields = number(27, 2), len(payload), number(40, 2), number(3, 4), number(11, 4), number(11, 4)
+            fields = number(27, 2), len(payload), number(40, 2), number(3, 4), number(14, 4), number(11, 4)
             yield pack_header(*fields) + payload
 
 
