@@ -21,6 +21,7 @@ from nlbpm.ca.store import PvSpec, Store
 from nlbpm.loopback import HOST, free_port
 
 COUNTS, NOISE, TUNES = 16384, 9.0, (0.556, 0.637)
+GAIN_ERRORS = 0.04  # rms
 _DIFFERENT_FRAMES = 64
 _CALM = np.zeros(1, np.int64)
 
@@ -29,7 +30,7 @@ def geometry(bpm):
     return "cesr-ip" if bpm % 50 == 0 else "cesr-arc"
 
 
-def write_ring(folder, bpms, rate=None, turns_rate=None):
+def write_ring(folder, bpms, rate=None, turns_rate=None, optics=True, turns=0, threads=1):
     inputs = {"button_order": "paper", "noise": NOISE, "rate": rate or turns_rate}
     ring = {"format": 1, "prefix": "OUT:", "inputs": inputs}
     ring["geometries"] = {name: {"preset": name} for name in ("cesr-arc", "cesr-ip")}
@@ -38,24 +39,25 @@ def write_ring(folder, bpms, rate=None, turns_rate=None):
         inputs["signals"] = [f"RAW:$(NAME):{button}" for button in "1234"]
     if turns_rate:
         inputs |= {"turns": [f"TBT:$(NAME):{button}" for button in "1234"], "turns_rate": turns_rate}
+        inputs["max_turns"], ring["threads"] = max(turns, 65_536), threads
+    if turns_rate and optics:
         ring["optics"] = {"tune_x": TUNES[0], "tune_y": TUNES[1]}
     (folder / "ring.yaml").write_text(yaml.safe_dump(ring))
     return folder / "ring.yaml"
 
 
-def beam_signals(bpms, samples):
-    """(BPMs, 4, samples) of a shaken beam on a 15 mm pretzel, with noise and 1% gain errors."""
+def beam_signals(bpms, samples, dtype=float):
+    """(BPMs, 4, samples) of a shaken beam on a 15 mm pretzel, with noise and gain errors."""
     rng, turns = np.random.default_rng(1), 2 * np.pi * np.arange(samples)
     maps = {name: nlbpm.load_map(name) for name in ("cesr-arc", "cesr-ip")}
-    signals = np.empty((bpms, 4, samples))
+    signals = np.empty((bpms, 4, samples), dtype)
     for bpm in range(bpms):
         response = maps[geometry(bpm)]
         x = 15 * np.sin(0.66 * bpm) * (geometry(bpm) == "cesr-arc") + np.cos(TUNES[0] * turns + 0.66 * bpm)
         y = np.sin(0.6 * bpm) + 0.5 * np.cos(TUNES[1] * turns + 0.6 * bpm)
-        signals[bpm] = (
-            (response.signals(x, y) * rng.normal(1, 0.01, 4)).T * COUNTS / response.signals(0, 0).mean()
-        )
-    return signals + rng.normal(0, NOISE, signals.shape)
+        scale = COUNTS / response.signals(0, 0).mean() * rng.normal(1, GAIN_ERRORS, 4)
+        signals[bpm] = (scale * response.signals(x, y)).T + rng.normal(0, NOISE, (4, samples))
+    return signals
 
 
 class Electronics(ExitStack):
@@ -106,8 +108,8 @@ class Electronics(ExitStack):
 
 async def serve_waveforms(bpms, turns, rate):
     names = [f"TBT:B{bpm}:{button}" for bpm in range(bpms) for button in "1234"]
-    store = Store([PvSpec(name, kind=Kind.LONG, length=turns, bulk=True) for name in names])
-    signals = beam_signals(bpms, turns + 1).reshape(len(names), -1).round().astype(">i4")
+    store = Store([PvSpec(name, kind=Kind.SHORT, length=turns, bulk=True) for name in names])
+    signals = beam_signals(bpms, turns + 1, ">i2").reshape(len(names), -1)
     records = itertools.cycle([list(signals[:, :-1]), list(signals[:, 1:])])
     period = round(1e9 / rate)
     with Server(store, ServerSettings.from_environment()):

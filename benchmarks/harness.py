@@ -115,12 +115,14 @@ class Trial(ExitStack):
     `ioc` is `nlbpm` or a script in peers/. The client monitors five scalars a BPM or, as feedback does, `ORBIT:XY`.
     """
 
-    def __init__(self, ioc, bpms, rate, servers=1, feedback=False, waveforms=None, turns_rate=None):
+    def __init__(
+        self, ioc, bpms, rate, servers=1, feedback=False, waveforms=None, turns_rate=None, threads=1
+    ):
         super().__init__()
         self.electronics = self.enter_context(Electronics(bpms, rate, servers))
         if ioc == "nlbpm":
             folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-            command = ["-m", "nlbpm", "run", write_ring(folder, bpms, rate, turns_rate)]
+            command = ["-m", "nlbpm", "run", write_ring(folder, bpms, rate, turns_rate, threads=threads)]
         else:
             command = [HERE / "peers" / f"{ioc}.py", bpms]
         self._started_at = time.monotonic()
@@ -136,7 +138,9 @@ class Trial(ExitStack):
         self._batches.append((now, batch["stamp"][batch["severity"] < Severity.INVALID]))
 
     def _take_vector(self, _, update):
-        self._batches.append((time.monotonic(), np.array([update.stamp] * (not update.severity), np.int64)))
+        self._batches.append(
+            (time.monotonic(), np.array([update.stamp] * (update.severity < Severity.INVALID), np.int64))
+        )
 
     def _arrivals(self, frames):
         """When each frame's last output came; NaN for one that lacks any."""

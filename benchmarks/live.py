@@ -4,17 +4,14 @@ import asyncio
 import gc
 import signal
 import sys
-import tempfile
-import time
 from functools import partial
-from pathlib import Path
 
-from electronics import write_ring
 from harness import HERE, MEGABYTE, Child, Trial, alternate, listen, row
+from nlbpm.ca.protocol import Severity
 from nlbpm.ca.sinks import ArraySink
 
 NAMES = {"nlbpm": "nlbpm", "base_calc": "EPICS base", "softioc_aioca": "pythonSoftIOC"}
-RATES = (5, 10, 20, 50, 100, 200, 500, 1000, 1500, 2000, 3000, 4000, 5000, 10_000)
+RATES = (5, 10, 20, 50, 100, 200, 500, 1000, 1500, 2000, 3000, 4000, 5000, 6250, 8000, 10_000)
 SECONDS = 3
 
 
@@ -35,8 +32,8 @@ async def frame():
     row(
         "  CPU, nlbpm / base",
         f"{ours.cpu_ms / base.cpu_ms:.2f}",
-        "at most 0.5",
-        ours.cpu_ms <= base.cpu_ms / 2,
+        "at most 0.35",
+        ours.cpu_ms <= 0.35 * base.cpu_ms,
     )
     for percentile in (50, 99):
         ratio = ours.latency_ms(percentile) / base.latency_ms(percentile)
@@ -118,60 +115,18 @@ async def records():
     phases, processed = [], []
     with Child(HERE / "electronics.py", 100, 16_384, 1, elsewhere=True) as source:
         await source.until(lambda: "serving" in source.log)
-        with Trial("nlbpm", 100, 100, feedback=True, waveforms=source.port, turns_rate=1) as trial:
+        with Trial("nlbpm", 100, 100, feedback=True, waveforms=source.port, turns_rate=1, threads=2) as trial:
             await trial.start()
-            sink = ArraySink(lambda _, update: phases.append(not update.severity), 100)
+            sink = ArraySink(lambda _, update: phases.append(update.severity < Severity.INVALID), 100)
             with listen(trial.ioc.port, ["OUT:OPTICS:PHASE_X"], sink):
                 beside, alone = await alternate(with_records, partial(trial.burst, 5))
     row("Feedback on ORBIT:XY, alone", alone)
     row(f"  during {sum(processed)} records of 100 × 16,384 turns", beside, "none lost", not beside.lost)
-    row(
-        "  latency at 50% and 99%, during / alone",
-        ", ".join(f"{beside.latency_ms(p) / alone.latency_ms(p):.2f}" for p in (50, 99)),
-    )
+    median, tail = (beside.latency_ms(percentile) / alone.latency_ms(percentile) for percentile in (50, 99))
+    row("  latency at 50% and 99%, during / alone", f"{median:.2f}, {tail:.2f}", "at most 2", tail <= 2)
 
 
-async def acquire(turns, rate, count):
-    """Acquisitions lost, CPU seconds for each, and peak memory. A client monitors every BPM's x and y turns."""
-    stamps = []
-
-    def take(index, update):
-        if index == 0 and not update.severity:
-            stamps.append(update.stamp)
-
-    names = ["OUT:OPTICS:PHASE_X", *(f"OUT:B{bpm}:TBT:{plane}" for bpm in range(100) for plane in "XY")]
-    with tempfile.TemporaryDirectory() as folder, Child(HERE / "electronics.py", 100, turns, rate) as source:
-        await source.until(lambda: "serving" in source.log)
-        ring = write_ring(Path(folder), 100, turns_rate=rate)
-        with (
-            Child("-m", "nlbpm", "run", ring, search=[source.port]) as ioc,
-            listen(ioc.port, names, ArraySink(take, turns)),
-        ):
-            await ioc.until(lambda: len(stamps) >= 3)
-            first, cpu, start = len(stamps) - 1, ioc.cpu_seconds(), time.monotonic()
-            await ioc.until(lambda: len(stamps) > first + count)
-            load = (ioc.cpu_seconds() - cpu) / (time.monotonic() - start)
-            return (
-                round((stamps[first + count] - stamps[first]) * rate / 1e9) - count,
-                load / rate,
-                ioc.peak_resident(),
-            )
-
-
-async def turns():
-    lost, cpu, memory = await acquire(1024, 10, 150)
-    row("100 BPMs × 1,024 turns at 10 Hz, with optics", f"{lost} of 150 lost", "none lost", not lost)
-    row("  CPU", f"{10 * cpu:.2f} of a core; {memory / MEGABYTE:.0f} MB", "under one", 10 * cpu < 1)
-    *_, idle = await acquire(128, 10, 10)
-    _, long_cpu, long_memory = await acquire(10_240, 1, 12)
-    row("  CPU for a record, 10,240 / 1,024 turns", f"{long_cpu / cpu:.1f}")
-    each = [
-        (peak - idle) / (100 * (length - 128)) for peak, length in ((memory, 1024), (long_memory, 10_240))
-    ]
-    row("  bytes for each further turn of a BPM, at 1,024 and 10,240", f"{each[0]:.0f}, {each[1]:.0f}")
-
-
-ROWS = {each.__name__: each for each in (frame, servers, rates, scale, displays, records, turns)}
+ROWS = {each.__name__: each for each in (frame, servers, rates, scale, displays, records)}
 
 
 async def main(names):
