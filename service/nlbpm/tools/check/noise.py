@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nlbpm.arrays import Floats
+from nlbpm.arrays import Floats, Ints
 from nlbpm.config.ring import Bpm, Ring
 from nlbpm.files.terminal import some
 from nlbpm.tools.check.findings import Finding
@@ -18,7 +18,8 @@ from nlbpm.tools.check.groups import InputGroup
 _ACROSS, _UP, _SKEW = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1], [1, -1, -1, 1]])
 _FEWEST_SAMPLES = 12
 _MOST_SAMPLES = 1000
-_HIGHEST_DEGREE = 8
+_DEGREES = (1, 2, 4, 8)
+_GOOD_ENOUGH = 1.05
 _SAMPLES_PER_TERM = 6
 _STRONG = 0.3  # of the largest sum
 _SUM_WITHOUT_BEAM = 8.0  # in σ: four magnitudes of noise add up to 5 ± 1.3
@@ -59,18 +60,26 @@ def _unexplained(signals: Floats) -> Floats:
     across, up, skew = (signals @ signs / sums for signs in (_ACROSS, _UP, _SKEW))
     size = max(across.std(), up.std(), 1e-15)
     a, b = (
-        np.vander((each - each.mean()) / size, _HIGHEST_DEGREE + 1, increasing=True) for each in (across, up)
+        np.vander((each - each.mean()) / size, _DEGREES[-1] + 1, increasing=True) for each in (across, up)
     )
-    powers = [(i, degree - i) for degree in range(_HIGHEST_DEGREE + 1) for i in range(degree + 1)]
-    i, j = np.transpose(powers[: max(len(signals) // _SAMPLES_PER_TERM, 3)])
-    terms = a[:, i] * b[:, j]
-    weights = np.linalg.lstsq(terms, skew - skew.mean(), rcond=1e-10)[0]
+    skew_change = skew - skew.mean()
+    fits: list[tuple[Floats, Ints, Ints, Floats]] = []
+    for degree in _DEGREES:
+        i, j = np.transpose([(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)])
+        if fits and len(signals) < _SAMPLES_PER_TERM * len(i):
+            break
+        terms = a[:, i] * b[:, j]
+        weights = np.linalg.lstsq(terms, skew_change, rcond=1e-10)[0]
+        left = (skew_change - terms @ weights) * np.sqrt(len(signals) / (len(signals) - len(i)))
+        fits.append((left, i, j, weights))
+    # The lowest degree that will do, since a high one has wild slopes where there is only noise.
+    least = min(left.std() for left, *_ in fits)
+    left, i, j, weights = next(fit for fit in fits if fit[0].std() <= _GOOD_ENOUGH * least)
     by_a = (i * a[:, i - 1] * b[:, j]) @ weights / size
     by_b = (j * a[:, i] * b[:, j - 1]) @ weights / size
     gradient = _SKEW - skew[:, None]
     gradient -= by_a[:, None] * (_ACROSS - across[:, None]) + by_b[:, None] * (_UP - up[:, None])
-    left = (skew - skew.mean() - terms @ weights) * sums / np.linalg.norm(gradient, axis=1)
-    return np.asarray(left * np.sqrt(len(signals) / (len(signals) - len(i))))
+    return np.asarray(left * sums / np.linalg.norm(gradient, axis=1))
 
 
 def judge_noise(
