@@ -81,6 +81,17 @@ def _post(cells: Records, pvs: Ints, values: Floats, statuses: Ints, severities:
             cell["stamp"] = min(rising, _LAST_STAMP)
 
 
+class _Arrays(dict[int, NDArray[Any]]):
+    """By the index of their PVs. A deferred one is made when it is first read."""
+
+    def __init__(self) -> None:
+        self.makers: dict[int, Callable[[int], NDArray[Any]]] = {}
+
+    def __missing__(self, pv: int) -> NDArray[Any]:
+        self[pv] = self.makers[pv](pv)
+        return self[pv]
+
+
 class Store:
     """Every PV starts undefined and INVALID. Timestamps are in ns from the EPICS epoch, and always rise."""
 
@@ -95,7 +106,8 @@ class Store:
         self.cells["status"] = Alarm["UDF"]
         self.cells["severity"] = Severity.INVALID
         self.cells["only_changes"] = [spec.only_changes and spec.is_number for spec in specs]
-        self.arrays: dict[int, NDArray[Any]] = {
+        self.arrays = _Arrays()
+        self.arrays |= {
             index: np.zeros(0 if spec.length else 1, "S40" if spec.kind == Kind.STRING else float)
             for index, spec in enumerate(specs)
             if not spec.is_number
@@ -119,6 +131,17 @@ class Store:
         self.arrays.update(zip(pvs.tolist(), arrays, strict=True))
         alarm = np.array([status, severity], np.int64)
         self.post_numbers(pvs.reshape(1, -1), np.zeros((1, len(pvs))), alarm[:1], alarm[1:], stamp)
+
+    def post_deferred(
+        self, pvs: Ints, make: Callable[[int], NDArray[Any]], statuses: Ints, severities: Ints, stamp: int
+    ) -> None:
+        """Post a table of arrays, where each row shares one alarm. `make(pv)` is only called if one is read."""
+        for pv in pvs.ravel().tolist():
+            self.arrays.pop(pv, None)
+            self.arrays.makers[pv] = make
+        self.post_numbers(
+            pvs, np.zeros(pvs.shape), statuses.astype(np.int64), severities.astype(np.int64), stamp
+        )
 
     def post(
         self, name: str, value: Any, status: int = 0, severity: int = 0, stamp: int | None = None

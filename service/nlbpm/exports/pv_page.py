@@ -11,7 +11,7 @@ from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.exports.archiver import sampling_method
 from nlbpm.ioc.outputs import ALARM_STATUS, SEVERITY, STATUS_SEVERITY
 from nlbpm.ioc.table import ROWS
-from nlbpm.ioc.table.row import MESSAGE_LENGTH, OUTLINE_POINTS, Row
+from nlbpm.ioc.table.row import CURVE_POINTS, MESSAGE_LENGTH, OUTLINE_POINTS, Row
 from nlbpm.pipeline.status import ClockFault, InputFault, RecordFault, Status
 
 _LENGTHS = {
@@ -21,6 +21,7 @@ _LENGTHS = {
     "turns": f"[≤{MOST_TURNS}]",
     "buttons": "[4]",
     "twice": "[2]",
+    "curve": f"[≤{CURVE_POINTS}]",
     "outline": f"[≤{OUTLINE_POINTS}]",
     "text": f"[{MESSAGE_LENGTH}]",
 }
@@ -100,7 +101,7 @@ _NOTES = {
     "orbit are kept across restarts. A BPM that is unusable at a capture has no reference until the next.",
     "For plots": "Copies for screens, made five times a second at most. They have NaN at every unusable BPM "
     "whatever `invalid_value` says, since a plot cannot see the alarm of one element. They skip frames, so "
-    "they are not for feedback. A BPM's own hold their value twice, since PyDM plots only arrays.",
+    "they are not for feedback. A BPM's positions hold their value twice, since PyDM plots only arrays.",
     "Health": "Those from `IOC_CPU_LOAD` on, except `VERSION`, have the names that iocStats gives them.",
 }
 _ALARMS = """\

@@ -10,10 +10,12 @@ import numpy as np
 
 from nlbpm.arrays import Floats
 from nlbpm.ca.protocol import Severity
+from nlbpm.ioc.outlines import OutlinePlots
 from nlbpm.ioc.outputs import INVALID, NO_ALARM, AlarmPair, Outputs
 from nlbpm.ioc.served import pv_name
 from nlbpm.ioc.table.orbit import GAINS
 from nlbpm.ioc.table.plots import PLOTTED, SPOTS
+from nlbpm.ioc.turn_plots import TurnPlots
 from nlbpm.pipeline.positions import Column, Samples
 
 _INTERVAL = 0.2
@@ -34,6 +36,8 @@ class PlotPublisher:
             for name in advances
             for plane in "XY"
         }
+        self._outlines = OutlinePlots(outputs)
+        self._turns = TurnPlots(outputs) if outputs.ring.turns_timing else None
         self._seen: dict[int, int] = {}
         self._posted_at = -math.inf
 
@@ -41,6 +45,9 @@ class PlotPublisher:
         if now - self._posted_at < _INTERVAL:
             return
         self._posted_at = now
+        self._outlines.refresh()
+        if self._turns is not None:
+            self._turns.refresh(0)
         if self._has_news(self._index("ORBIT:X")):
             self._post_orbit(orbit)
         for plane in "XY" if self._advances else ():

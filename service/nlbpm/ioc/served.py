@@ -6,7 +6,7 @@ from nlbpm.ca.store import PvSpec
 from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
 from nlbpm.ioc.table import ROWS
-from nlbpm.ioc.table.row import EACH_BPM, MESSAGE_LENGTH, OUTLINE_POINTS, Row, Size
+from nlbpm.ioc.table.row import CURVE_POINTS, EACH_BPM, MESSAGE_LENGTH, OUTLINE_POINTS, Row, Size
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ def served_pvs(ring: Ring) -> list[Pv]:
         "buttons": 4,
         "twice": 2,
         "outline": OUTLINE_POINTS,
+        "curve": CURVE_POINTS,
         "text": MESSAGE_LENGTH,
     }
     has = {

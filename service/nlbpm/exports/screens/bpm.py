@@ -21,7 +21,7 @@ from nlbpm.exports.screens.widgets import (
     fixed_length,
     row,
 )
-from nlbpm.ioc.statics import wall_in_ring_frame
+from nlbpm.ioc.outlines import wall_in_ring_frame
 
 _WIDTH = 1200
 _CHAMBER_WIDTH, _CHAMBER_HEIGHT = 560, 400

@@ -9,8 +9,9 @@ from nlbpm.ca.store import PvSpec
 EACH_BPM = "NAME:"
 MESSAGE_LENGTH = 1024
 OUTLINE_POINTS = 256
+CURVE_POINTS = 1024
 Needs = Literal["always", "turns", "optics", "model"]
-Size = Literal["scalar", "bpms", "two_bpms", "turns", "buttons", "outline", "text", "twice"]
+Size = Literal["scalar", "bpms", "two_bpms", "turns", "buttons", "outline", "curve", "text", "twice"]
 
 
 @dataclass(frozen=True)
