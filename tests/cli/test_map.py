@@ -197,7 +197,7 @@ FAULTS = {
     "which of the 4 columns": ("t.csv", table(X, Y, PHI[:, :2]), *MM),
     "three or six different": ("t.csv", table(X, Y, PHI), *MM, "--columns", "1,2,2"),
     "line 2402: 'oops'": ("t.csv", table(X, Y, PHI[:, 0]) + "1,2,oops\n", *MM),
-    "not on a regular grid": ("t.csv", table(X + X**3 / 500, Y, PHI), *MM),
+    "not on a regular grid": ("t.csv", table(X + X**3 / 500, Y, PHI), *MM, "--no-smoothing"),
     "fewer than 4 different": ("t.csv", table(X, Y * 0, PHI), *MM),
     "(0, 0) mm is there twice": ("t.csv", table(X, Y, PHI[:, 0]) + "0,0,0.5\n", *MM),
     "does not cover (0, 0)": ("t.csv", table(X + 30, Y, PHI), *MM),

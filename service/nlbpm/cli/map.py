@@ -63,6 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--keep-folds", action="store_true", help="keep parts whose signals repeat others', and trust neither"
     )
+    add("--no-smoothing", action="store_true", help="go through every point of a grid, noisy or not")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the table does not show which")
 
     add = add_action("plot", "draw the chamber, a potential, the resolution and the pincushion").add_argument
@@ -134,6 +135,8 @@ def _import(args: argparse.Namespace) -> None:
             rotate=args.symmetry == "rotation",
             volts=args.volts,
             keep_folds=args.keep_folds,
+            smoothing=not args.no_smoothing,
+            may_be_decibels=points.scale is None,
         )
         corners = tuple(PAPER_LABELS[button] for button in found.buttons)
         if order and len(corners) == 4 and corners != order.labels:

@@ -23,7 +23,8 @@ def read_outline(path: StrPath) -> Floats:
         unit = length_unit(table, columns) or "mm"
     if len(bad := rows.lines[~np.isfinite(rows.values).all(axis=1)]):
         raise table.error(int(bad[0]), "a corner needs a finite x and y")
-    return rows.values * MILLIMETRES[unit]
+    is_closed = len(rows.values) > 1 and (rows.values[0] == rows.values[-1]).all()
+    return (rows.values[:-1] if is_closed else rows.values) * MILLIMETRES[unit]
 
 
 def is_outline(path: StrPath) -> bool:

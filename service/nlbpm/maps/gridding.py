@@ -11,6 +11,10 @@ _ROUNDING = 0.02  # of a step: how far printing may have moved a coordinate
 _FEWEST_LINES = 4
 
 
+class OffGridError(InputError):
+    """The points are not one each on the nodes of a regular grid."""
+
+
 def on_grid(x: Floats, y: Floats, values: Floats) -> tuple[Grid, Floats]:
     """`values` is (points, buttons). The result is (y, x, buttons), with NaN where there is no point."""
     (x0, dx, columns), (y0, dy, rows) = _lines(x, "x"), _lines(y, "y")
@@ -19,7 +23,7 @@ def on_grid(x: Floats, y: Floats, values: Floats) -> tuple[Grid, Floats]:
     repeats = ~np.isclose(gridded[rows, columns], values, rtol=1e-4, atol=0).all(axis=1)
     if repeats.any():
         first = repeats.argmax()
-        raise InputError(f"the point ({x[first]:g}, {y[first]:g}) mm is there twice, with different values")
+        raise OffGridError(f"the point ({x[first]:g}, {y[first]:g}) mm is there twice, with different values")
     return Grid(x0, y0, dx, dy), gridded
 
 
@@ -69,7 +73,7 @@ def _lines(values: Floats, name: str) -> tuple[float, float, Ints]:
     misses = np.abs(first + step * lines - places)
     # A step that doubles part of the way would pass for a grid with every other line missing.
     if misses.max() > _ROUNDING * step or len(wide) < 0.95 * lines[-1] - 1:
-        raise InputError(
+        raise OffGridError(
             f"the points are not on a regular grid: the steps in {name} run from {wide.min():.4g} to "
             f"{wide.max():.4g} mm; have the field program write a grid with one step in x and one in y"
         )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nlbpm.arrays import Bools, Floats
+from nlbpm.arrays import Bools, Complexes, Floats
 from nlbpm.errors import InputError
 from nlbpm.maps.build import make_map
-from nlbpm.maps.gridding import centred, on_grid
+from nlbpm.maps.gridding import OffGridError, centred, on_grid
+from nlbpm.maps.plausibility import check_not_decibels, check_size
 from nlbpm.maps.response import Grid, ResponseMap
+from nlbpm.maps.smoothing import NOISY, Smoothed, is_noisy, smooth, spacing
 from nlbpm.maps.symmetry import disagreement, merged, mirrored, turned
 
 _ONE_SIDED = 0.25  # A map that reaches less far than this, beside its other side, is half of one.
@@ -34,38 +36,26 @@ def import_points(
     rotate: bool = False,
     volts: float | None = None,
     keep_folds: bool = False,
+    smoothing: bool = True,
+    may_be_decibels: bool = False,
 ) -> Imported:
     """x and y are in mm, and `values` is (points, 1 or 4). A point with a zero or NaN is off the map."""
-    notes = []
     finite = np.isfinite(x) & np.isfinite(y) & np.isfinite(values).all(axis=1)
+    if not finite.any():
+        raise InputError("no row has a number in each of the columns; choose them with --columns")
+    check_size(x[finite], y[finite])
+    if may_be_decibels:
+        on_map = finite & (values != 0).all(axis=1)
+        check_not_decibels(x[on_map] + 1j * y[on_map], values[on_map])
     if (values[finite] < 0).sum() > (values[finite] > 0).sum():  # a negative voltage, or induced charge
         values = -values
     lit = finite & (values > 0).all(axis=1)
-    if not finite.any():
-        raise InputError("no row has a number in each of the columns; choose them with --columns")
     if not lit.any() or (values[finite] < 0).mean() > 0.2:
         raise InputError(
             "the values are zero or of both signs, as no potential is; choose them with --columns"
         )
     x, y, values = x[lit], y[lit], values[lit]
-    grid, given = on_grid(x, y, values)
-    buttons = _which_buttons(x, y, values, grid)
-    potentials = np.full((*given.shape[:2], 4), np.nan)
-    potentials[..., buttons] = given
-
-    # (y, x), as the arrays' axes are.
-    halves = tuple(
-        axis for axis, z in enumerate((y, x)) if min(-z.min(), z.max()) < _ONE_SIDED * np.abs(z).max()
-    )
-    if len(buttons) == 1 and halves:
-        raise InputError(
-            "one button's potential is needed over the whole plane, on both sides of x = 0 and y = 0; "
-            "a half or a quadrant will do only with all four buttons"
-        )
-    if axes := (0, 1) if len(buttons) == 1 else halves:
-        grid, potentials = _complete(grid, potentials, axes, rotate)
-        missing = "other three buttons follow" if len(buttons) == 1 else "rest of the plane follows"
-        notes.append(f"The {missing} by {'rotation' if rotate else 'reflection'}.")
+    grid, potentials, buttons, notes = _four_potentials(x, y, values, rotate, smoothing)
 
     sums = potentials.sum(axis=-1)
     known = np.isfinite(sums)
@@ -78,7 +68,10 @@ def import_points(
             "further in, as no 2D field's do. That part is left out; if it is real, import with --keep-folds."
         )
         potentials[beyond], known = np.nan, known & ~beyond
-    sum_normalised = bool(known.any() and np.ptp(sums[known]) < _CONSTANT_SUM * sums[known].max())
+    totals = sums[known] if len(buttons) == 1 else values.sum(axis=1)
+    sum_normalised = bool(known.any()) and any(
+        np.ptp(each) < _CONSTANT_SUM * each.max() for each in (sums[known], totals)
+    )
     if sum_normalised:
         potentials /= sums[..., None]
     elif volts is None and values.max() > 1:
@@ -99,9 +92,72 @@ def import_points(
     return Imported(bpm, buttons, notes)
 
 
-def _which_buttons(x: Floats, y: Floats, values: Floats, grid: Grid) -> list[int]:
+def _four_potentials(
+    x: Floats, y: Floats, values: Floats, rotate: bool, smoothing: bool
+) -> tuple[Grid, Floats, list[int], list[str]]:
+    """On a grid over the whole plane; then which button each column is, and what was done."""
+    try:
+        grid, given = on_grid(x, y, values)
+    except OffGridError:
+        if not smoothing:
+            raise
+        grid, given = None, None
+    buttons = _which_buttons(x, y, values, (grid.dx, grid.dy) if grid else (spacing(x + 1j * y),) * 2)
+    # (y, x), as the arrays' axes are.
+    halves = tuple(
+        axis for axis, z in enumerate((y, x)) if min(-z.min(), z.max()) < _ONE_SIDED * np.abs(z).max()
+    )
+    if len(buttons) == 1 and halves:
+        raise InputError(
+            "one button's potential is needed over the whole plane, on both sides of x = 0 and y = 0; "
+            "a half or a quadrant will do only with all four buttons"
+        )
+    notes = []
+    axes = (0, 1) if len(buttons) == 1 else halves
+    if axes:
+        missing = "other three buttons follow" if len(buttons) == 1 else "rest of the plane follows"
+        notes.append(f"The {missing} by {'rotation' if rotate else 'reflection'}.")
+
+    points, ordered = x + 1j * y, values[:, np.argsort(buttons)]
+    columns = buttons
+    if grid is None or given is None or (smoothing and is_noisy(points, values, given)):
+        smoothed = _smoothed(points, ordered, halves, rotate)
+        grid, given, columns = smoothed.grid, smoothed.potentials, sorted(buttons)
+        notes += smoothed.notes
+        axes = () if halves else axes
+    potentials = np.full((*given.shape[:2], 4), np.nan)
+    potentials[..., columns] = given
+    if axes:
+        grid, potentials = _complete(grid, potentials, axes, rotate)
+    return grid, potentials, buttons, notes
+
+
+def _smoothed(points: Complexes, values: Floats, halves: tuple[int, ...], rotate: bool) -> Smoothed:
+    """A part of the plane is smoothed together with its images, or its noise would leave a step where they meet."""
+    if not halves:
+        return smooth(points, values)
+    own_noise = smooth(points, values).noise
+    if rotate:
+        for turn, buttons in ((1j, [2, 0, 3, 1]), (-1, [3, 2, 1, 0]))[2 - len(halves) :]:
+            points, values = np.r_[points, turn * points], np.r_[values, values[:, buttons]]
+    for axis in () if rotate else halves:
+        image, buttons = (-points.conj(), [1, 0, 3, 2]) if axis else (points.conj(), [2, 3, 0, 1])
+        points, values = np.r_[points, image], np.r_[values, values[:, buttons]]
+    try:
+        whole = smooth(points, values)
+        if whole.noise < 1.4 * own_noise + NOISY:
+            return whole
+    except InputError:
+        pass
+    raise InputError(
+        f"the map does not go smoothly into its image by {'rotation' if rotate else 'reflection'}; "
+        "check --symmetry, or give all four buttons over the whole plane"
+    )
+
+
+def _which_buttons(x: Floats, y: Floats, values: Floats, steps: tuple[float, ...]) -> list[int]:
     """Near the origin, each potential rises toward its own button."""
-    distance = np.hypot(x / grid.dx, y / grid.dy)
+    distance = np.hypot(x / steps[0], y / steps[1])
     if distance.min() > 1:
         raise InputError(
             f"the map does not cover (0, 0), from which positions are measured: x runs from {x.min():g} to "
