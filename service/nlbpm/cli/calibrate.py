@@ -194,10 +194,9 @@ def _from_coupling(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
             frequency = parse_frequency(args.frequency)
             found = {bpms.sole_name(args.bpm, path): read_touchstone(path, frequency)}
             source = f"{path.name} at {frequency / 1e6:g} MHz"
-        elif args.unit is None:
-            raise InputError(f"{path}: say what the table holds, with --unit linear or --unit dB")
         else:
-            found = read_coupling_table(path, bpms, args.unit == "db", args.bpm, args.decimal)
+            in_db = None if args.unit is None else args.unit == "db"
+            found = read_coupling_table(path, bpms, in_db, args.bpm, args.decimal)
             source = path.name
         for name, matrix in found.items():
             if name in couplings:

@@ -18,6 +18,7 @@ from nlbpm.config.keys.optics import OpticsEntry
 from nlbpm.config.keys.ring import BpmEntry, RingFile
 from nlbpm.config.model_optics import read_model_optics
 from nlbpm.config.timing import Timing, read_timings
+from nlbpm.config.unit_slips import refuse_unit_slips
 from nlbpm.errors import InputError
 from nlbpm.files.hints import suggest
 from nlbpm.files.yaml_file import YamlDocument, read_yaml
@@ -107,6 +108,7 @@ def load_ring(path: str | PathLike[str]) -> Ring:
     bpms = tuple(resolve_bpm(document, file, index, response) for index, response in enumerate(maps))
     check_inputs(document, bpms)
     _check_max_turns(document, file, bpms)
+    refuse_unit_slips(document, file, bpms)
     ring = Ring(
         Path(path).absolute(), file, bpms, _model(document, file, folder), *read_timings(document, file, bpms)
     )

@@ -25,9 +25,7 @@ _LENGTH = "|".join(_LENGTHS.values())
 _DECIBEL = r"db(?:[mvc]|[mµμu]v|fs)?|decibels?"
 _POWER = r"[mµμun]?w"
 _POSITIONS = r"lengths?|positions?|coordinates?|dimensions|distances?|x|y"
-_SIGNALS = (
-    r"signals?|amplitudes?|values?|data|levels?|powers?|buttons?|potentials?|readings?|magnitudes?|s\d\d"
-)
+_SIGNALS = r"(?:signal|amplitude|value|level|power|button|potential|reading|magnitude|coupling)s?|data|s\d\d"
 _SETTINGS = re.compile(
     r"atten|gain|noise|threshold|range|offset|pedestal|diameter|radius|step", re.IGNORECASE
 )

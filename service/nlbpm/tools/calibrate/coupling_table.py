@@ -11,6 +11,7 @@ from nlbpm.config.keys.ring import MOST_BPMS
 from nlbpm.errors import InputError
 from nlbpm.files.hints import quoted
 from nlbpm.files.table import Row, Table, heading_key, open_table
+from nlbpm.files.table.units import signal_scale
 from nlbpm.tools.bpms import BpmSet
 from nlbpm.tools.signals.columns import name_column
 
@@ -25,14 +26,16 @@ _Cell = tuple[Row, int, int, int]  # a row, a column of it, and the two buttons 
 
 
 def read_coupling_table(
-    path: Path, bpms: BpmSet, in_db: bool, bpm: str | None = None, decimal: str | None = None
+    path: Path, bpms: BpmSet, in_db: bool | None, bpm: str | None = None, decimal: str | None = None
 ) -> dict[str, Floats]:
     """Each BPM's 4 × 4 voltage ratios in its own order, with NaN for what was not measured."""
     matrices: dict[str, Floats] = {}
     lines: dict[tuple[str, int, int], int] = {}
     with open_table(path, decimal=decimal) as table:
         label = name_column(table)
-        for row, column, i, j in _cells(table):
+        cells = _cells(table)
+        in_db = _is_in_db(table, sorted({column for _, column, _, _ in cells}), in_db)
+        for row, column, i, j in cells:
             name = bpms.sole_name(bpm, path) if label is None else row.cells[label]
             if i == j or bpm not in (None, name):
                 continue
@@ -47,6 +50,19 @@ def read_coupling_table(
     if not matrices:
         raise InputError(f"{path}: there are no couplings" + (f" of {quoted(bpm)}" if bpm else ""))
     return matrices
+
+
+def _is_in_db(table: Table, columns: list[int], given: bool | None) -> bool:
+    named = signal_scale(table, columns)
+    if named is None and table.header and all(heading_key(table.header[at]).endswith("db") for at in columns):
+        named = "db"
+    if named not in ("db", "linear"):
+        if given is None:
+            raise InputError(f"{table.path}: say what the table holds, with --unit linear or --unit dB")
+        return given
+    if given not in (None, named == "db"):
+        raise InputError(f"{table.path}: the table names another unit than --unit does; leave that out")
+    return named == "db"
 
 
 def _cells(table: Table) -> list[_Cell]:

@@ -19,7 +19,9 @@ from nlbpm.ioc.served import served_pvs
 from nlbpm.maps.response import ResponseMap
 from nlbpm.tools.check.findings import Finding
 from nlbpm.tools.check.groups import InputGroup, input_groups
+from nlbpm.tools.check.model import model_findings, model_in_words
 from nlbpm.tools.check.offsets import own_offsets
+from nlbpm.tools.check.units import unit_findings
 from nlbpm.tools.map.summary import SUM_ONLY, reach
 
 _WIDTH = 110
@@ -35,9 +37,8 @@ def describe(ring: Ring) -> list[str]:
         _gains(ring),
     ]
     if optics := ring.optics:
-        model = "with" if ring.model else "without"
         tunes = f"{optics.tune_x:g} and {optics.tune_y:g}"
-        lines.append(f"Optics: from {ring.phase_source}, near the tunes {tunes}, {model} a model.")
+        lines.append(f"Optics: from {ring.phase_source}, near the tunes {tunes}, {model_in_words(ring)}.")
     lines += ["", "Geometries, in mm", *_geometries(ring), "", *own_offsets(ring)]
     for group in input_groups(ring):
         lines += ["", *_inputs(group, ring.file.inputs.button_order)]
@@ -146,4 +147,4 @@ def file_findings(ring: Ring) -> list[Finding]:
         findings.append(Finding("note", f"s goes back at {names}; are the BPMs listed in beam order?"))
     if ring.file.optics and not ring.optics:
         findings.append(Finding("note", "optics has no effect, as inputs has neither turns nor lockin"))
-    return findings
+    return findings + model_findings(ring) + unit_findings(ring)
