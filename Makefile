@@ -5,7 +5,7 @@ BIN := .venv/bin
 DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 \
 	fonts-dejavu-core iproute2 procserv systemd
 
-.PHONY: demo test lint package install system-packages
+.PHONY: demo test lint package install upgrade system-packages
 
 demo: .venv/$(if $(filter --gui,$(ARGS)),gui,core).installed
 	$(BIN)/nlbpm demo $(ARGS)
@@ -28,6 +28,11 @@ lint: install
 
 install: .venv/dev.installed
 
+upgrade:
+	$(PYTHON) -m venv --clear .venv
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip freeze --all --exclude pip --exclude-editable >constraints.txt
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -39,6 +44,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable ".[gui]"
 	touch $@ .venv/core.installed
 
-.venv/dev.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+.venv/dev.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@ .venv/core.installed .venv/gui.installed
