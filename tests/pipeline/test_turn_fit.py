@@ -97,3 +97,16 @@ def test_threads_share_the_bpms_and_only_what_is_served_takes_the_unit(tmp_path)
     fitted = fit(ring, [1e6 * round_pipe_signals(*each).T for each in positions], units_per_mm=1000)
     assert np.array(fitted.served)[:, :2] == pytest.approx(1000 * positions, abs=1)
     assert pytest.approx(positions.mean(axis=2), abs=MICRON) == fitted.means.table[:2].T
+
+
+def test_records_of_any_length_share_a_batch_and_each_has_its_typical_signals(tmp_path):
+    lengths, places = [300, 0, 17, 1, 1000], np.arange(5.0)
+    signals = 1e6 * round_pipe_signals(places, -places / 2)
+    fitted = fit(
+        make_ring(tmp_path, "abcde"),
+        [np.tile(each, (turns, 1)).T for each, turns in zip(signals, lengths, strict=True)],
+    )
+    for served, turns, x in zip(fitted.served, lengths, places, strict=True):
+        assert served[Column.X] == pytest.approx(np.full(turns, x), abs=MICRON)
+    assert fitted.typical_turns.tolist() == [150, 0, 17, 1, 250]
+    assert fitted.typical[[0, 2, 3, 4]] == pytest.approx(signals[[0, 2, 3, 4]])

@@ -1,6 +1,7 @@
 """Read waveforms in compiled code as they came over the network: big-endian, in any of Channel Access's types."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,31 +19,36 @@ SHORT, LONG, FLOAT, DOUBLE = range(4)
 _KINDS = {np.dtype(">i2"): SHORT, np.dtype(">i4"): LONG, np.dtype(">f4"): FLOAT, np.dtype(">f8"): DOUBLE}
 
 
-def as_wire(values: NDArray[Any]) -> tuple[Bytes, int]:
-    """The bytes and the kind of an array. One that is not in a form of the wire's is converted."""
-    if values.dtype not in _KINDS or not values.flags.c_contiguous:
-        swapped = values.dtype.newbyteorder(">")
-        with np.errstate(invalid="ignore"):  # a signalling NaN
-            values = np.ascontiguousarray(values, swapped if swapped in _KINDS else np.dtype(">f8"))
-    data = values.view(np.uint8)
-    data.flags.writeable = False  # Every array as one type, so that none makes Numba compile again.
-    return data, _KINDS[values.dtype]
+def join_wire(waveforms: Sequence[NDArray[Any]]) -> tuple[Bytes, list[int], list[int]]:
+    """The bytes of some arrays end to end, each one's length in bytes, and its kind."""
+    wires = [
+        each if each.dtype in _KINDS and each.flags.c_contiguous else _converted(each) for each in waveforms
+    ]
+    data = np.frombuffer(b"".join(wires), np.uint8)  # type: ignore[arg-type]
+    return data, [each.nbytes for each in wires], [_KINDS[each.dtype] for each in wires]
+
+
+def _converted(values: NDArray[Any]) -> NDArray[Any]:
+    swapped = values.dtype.newbyteorder(">")
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        return np.ascontiguousarray(values, swapped if swapped in _KINDS else np.dtype(">f8"))
 
 
 def _reader(element: Any, size: int) -> Any:
-    """Lanes of doubles from the elements of `data` from `first` on. Only `count` of them need be there."""
+    """Lanes of doubles, from element `first` on of the array at byte `start`. Only `count` need be there."""
 
-    def read(typing: Any, data: Any, first: Any, count: Any) -> Any:
+    def read(typing: Any, data: Any, start: Any, first: Any, count: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            start = context.make_array(data)(context, builder, arguments[0]).data
-            address = builder.gep(start, [builder.mul(arguments[1], arguments[1].type(size))])
+            array, start, first, count = arguments
+            offset = builder.add(start, builder.mul(first, first.type(size)))
+            address = builder.gep(context.make_array(data)(context, builder, array).data, [offset])
             octets = ir.VectorType(ir.IntType(8), LANES * size)
             tail = cgutils.alloca_once(builder, octets)
             source = builder.bitcast(address, octets.as_pointer())
-            few = builder.icmp_signed("<", arguments[2], arguments[2].type(LANES))
+            few = builder.icmp_signed("<", count, count.type(LANES))
             with builder.if_then(few, likely=False):
                 builder.store(octets(None), tail)
-                cgutils.raw_memcpy(builder, tail, source, arguments[2], size)
+                cgutils.raw_memcpy(builder, tail, source, count, size)
             raw = builder.load(builder.select(few, tail, source), align=1)
             if sys.byteorder == "little":
                 order = [at ^ (size - 1) for at in range(LANES * size)]
@@ -52,7 +58,7 @@ def _reader(element: Any, size: int) -> Any:
                 return builder.sitofp(values, doubles)
             return builder.fpext(values, doubles) if size < 8 else values
 
-        return _DOUBLES(data, types.intp, types.intp), generate
+        return _DOUBLES(data, types.intp, types.intp, types.intp), generate
 
     return intrinsic(read)
 
@@ -63,15 +69,15 @@ _floats, _doubles = _reader(ir.FloatType(), 4), _reader(ir.DoubleType(), 8)
 
 
 @part
-def read_wire(data: Bytes, kind: int, first: int, count: int, out: Floats, at: int) -> None:
-    """So many elements from `first` on, to the flattened `out` from `at` on, with zeros up to whole lanes."""
+def read_wire(data: Bytes, start: int, kind: int, first: int, count: int, out: Floats, at: int) -> None:
+    """So many elements of an array, to the flattened `out` from `at` on, with zeros up to whole lanes."""
     for i in range(0, count, LANES):
         if kind == SHORT:
-            values = _shorts(data, first + i, count - i)
+            values = _shorts(data, start, first + i, count - i)
         elif kind == LONG:
-            values = _longs(data, first + i, count - i)
+            values = _longs(data, start, first + i, count - i)
         elif kind == FLOAT:
-            values = _floats(data, first + i, count - i)
+            values = _floats(data, start, first + i, count - i)
         else:
-            values = _doubles(data, first + i, count - i)
+            values = _doubles(data, start, first + i, count - i)
         store(out, at + i, values)

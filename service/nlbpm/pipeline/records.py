@@ -1,20 +1,18 @@
 """Turn-by-turn shots: gathering their waveforms, judging each record, and its mean position."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from nlbpm.arrays import Bytes, Ints, Singles
+from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
 from nlbpm.beam.optics.values import TurnRecord
-from nlbpm.compiled.threads import share_out
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.frames import Assembler, Frame
 from nlbpm.pipeline.positions import Column, Samples
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
-from nlbpm.pipeline.turn_fit import SERVED_COLUMNS, TurnFit, TurnFitter, Waveform, mean_table, turn_setups
-from nlbpm.pipeline.turn_kernel import SIGNALS, SUMS
+from nlbpm.pipeline.turn_fit import ShotFit, Waveform, mean_table
+from nlbpm.pipeline.turn_kernel import SIGNALS
 
 _ACQUISITIONS_HELD = 8
 
@@ -81,74 +79,57 @@ class WaveformShelf:
 
 @dataclass(frozen=True, eq=False)
 class FittedTurns:
-    served: list[
-        Singles
-    ]  # for each BPM, (SERVED_COLUMNS, turns); NaN on unusable turns, but q is 0 without beam
+    # For each BPM, (SERVED_COLUMNS, turns). NaN on unusable turns, but for a q of 0 on those without beam.
+    served: list[Singles]
     turn_status: list[Bytes]  # for each BPM, each turn's
     status: Ints
     fault: Ints
     usable_turns: Ints
     means: Samples  # each record's mean, as a frame
     records: list[TurnRecord | None]  # for the optics
+    # For the watch of a ring without frames: each BPM's typical signals, and how many turns they rest on.
+    typical: Floats
+    typical_turns: Ints
 
 
 def fit_turns(ring: Ring, shot: Shot, settings: Settings, units_per_mm: float = 1.0) -> FittedTurns:
     """`units_per_mm` is for the served x and y alone."""
     # A BPM may have been disabled since the shot was gathered.
-    count, status = len(ring.bpms), np.where(settings.enabled, shot.status, Status.DISABLED)
-    fitted = FittedTurns(
-        served=[np.zeros((len(SERVED_COLUMNS), 0), np.float32)] * count,
-        turn_status=[np.zeros(0, np.uint8)] * count,
-        status=status,
-        fault=np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE),
-        usable_turns=np.zeros(count, np.int64),
-        means=Samples(np.full((len(Column), count), np.nan), status.copy(), np.full((count, 4), np.nan)),
-        records=[None] * count,
+    status = np.where(settings.enabled, shot.status, Status.DISABLED)
+    fault = np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE)
+    turns = np.zeros(len(status), np.int64)
+    for index in (status == Status.OK).nonzero()[0].tolist():
+        lengths = {len(waveform) for waveform in shot.waveforms[index] if waveform is not None}
+        turns[index] = shortest = min(lengths, default=0)
+        if not shortest:
+            status[index], fault[index] = Status.BAD_SIGNAL, RecordFault.EMPTY
+        elif len(lengths) > 1:
+            fault[index] = RecordFault.UNEQUAL_LENGTHS
+    fit = ShotFit(ring, shot.waveforms, turns.tolist(), settings, units_per_mm)
+    summaries, sums = fit.summaries, fit.summaries["sums"]
+    usable, mean_status = _judge_records(summaries, turns, status, fault)
+    table = mean_table(sums, np.where(mean_status <= LAST_USABLE, usable, 0), fit.setups)
+    means = Samples(table, mean_status, sums[:, SIGNALS:] / np.where(turns > 0, turns, np.nan)[:, None])
+    records = [record if count else None for record, count in zip(fit.records, usable.tolist(), strict=True)]
+    typical = summaries["typical"].copy(), summaries["typical_turns"].copy()
+    return FittedTurns(fit.served, fit.status, status, fault, usable, means, records, *typical)
+
+
+def _judge_records(summaries: Records, turns: Ints, status: Ints, fault: Ints) -> tuple[Ints, Ints]:
+    """Set the status and fault of the records that were fitted. Returns their usable turns and their means' status."""
+    tally, fitted = summaries["tally"], turns > 0
+    usable = tally[:, : LAST_USABLE + 1].sum(axis=1)
+    commonest_failure = tally[:, LAST_USABLE + 1 :].argmax(axis=1) + LAST_USABLE + 1
+    with_gaps = (usable > 0) & (usable < turns) & (fault == RecordFault.NONE)
+    fault[with_gaps] = RecordFault.BAD_TURNS
+    fault[with_gaps & (summaries["last_status"] == Status.NO_BEAM)] = RecordFault.BEAM_LOST
+    status[fitted & ((fault != RecordFault.NONE) | (2 * tally[:, Status.POOR_FIT] > usable))] = (
+        Status.POOR_FIT
     )
-    setups, sums = turn_setups(ring, settings), np.zeros((count, SUMS))
-
-    def fit_some(indices: Iterator[int]) -> None:
-        fitter = TurnFitter(ring, settings, setups, units_per_mm)
-        for index in indices:
-            waveforms = shot.waveforms[index]
-            lengths = {len(waveform) for waveform in waveforms if waveform is not None}
-            if not min(lengths, default=0):
-                status[index] = fitted.means.status[index] = Status.BAD_SIGNAL
-                fitted.fault[index] = RecordFault.EMPTY
-                continue
-            turns = fitter.fit(index, waveforms, min(lengths))
-            _judge_record(turns, len(lengths) > 1, index, fitted)
-            fitted.served[index], fitted.turn_status[index], sums[index] = (
-                turns.served,
-                turns.status,
-                turns.sums,
-            )
-            fitted.means.signals[index] = turns.sums[SIGNALS:] / min(lengths)
-            if fitted.usable_turns[index]:
-                fitted.records[index] = turns.record
-
-    share_out(fit_some, (status == Status.OK).nonzero()[0].tolist(), ring.file.threads)
-    fitted.means.table[:] = mean_table(sums, fitted.usable_turns * fitted.means.usable, setups)
-    return fitted
-
-
-def _judge_record(turns: TurnFit, unequal: bool, index: int, out: FittedTurns) -> None:
-    tally, length = turns.tally, len(turns.status)
-    good = out.usable_turns[index] = sum(tally[: LAST_USABLE + 1])
-    commonest_failure = max(range(LAST_USABLE + 1, len(tally)), key=tally.__getitem__)
-    if unequal:
-        out.fault[index] = RecordFault.UNEQUAL_LENGTHS
-    elif 0 < good < length:
-        lost = turns.status[-1] == Status.NO_BEAM
-        out.fault[index] = RecordFault.BEAM_LOST if lost else RecordFault.BAD_TURNS
-    if not good:
-        out.status[index] = commonest_failure
-    elif tally[Status.THREE_BUTTONS]:
-        out.status[index] = Status.THREE_BUTTONS
-    elif out.fault[index] or 2 * tally[Status.POOR_FIT] > good:
-        out.status[index] = Status.POOR_FIT
+    status[tally[:, Status.THREE_BUTTONS] > 0] = Status.THREE_BUTTONS
+    np.copyto(status, commonest_failure, where=fitted & (usable == 0))
     # The mean of a few turns is no closed orbit.
-    out.means.status[index] = out.status[index] if 2 * good >= length else commonest_failure
+    return usable, np.where(2 * usable >= turns, status, commonest_failure)
 
 
 def fill_unusable(served: Singles, status: Bytes, policy: str) -> None:

@@ -1,8 +1,9 @@
-"""Fit every turn of a BPM's record, and keep only what is used afterwards."""
+"""Fit every turn of a shot's records, in batches, and keep only what is used afterwards."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,97 +14,116 @@ from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
 from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.beam.position import block as fit
 from nlbpm.beam.position.tables import make_scratch, tables_of
+from nlbpm.compiled.threads import share_out
 from nlbpm.compiled.vectors import LANES, aligned
-from nlbpm.compiled.wire import as_wire
+from nlbpm.compiled.wire import join_wire
 from nlbpm.config.ring import Ring
+from nlbpm.maps.response import ResponseMap
 from nlbpm.pipeline import turn_kernel
 from nlbpm.pipeline.positions import NO_MASK, SETUP, Column, make_setup
 from nlbpm.pipeline.settings import Settings
-from nlbpm.pipeline.status import Status
 
 Waveform = NDArray[Any]
 SERVED_COLUMNS = (Column.X, Column.Y, Column.Q, Column.CHI2)
 
-_ABSENT = as_wire(np.zeros(0))
-_UNWANTED = np.empty((0, 0), np.float32)
-_STATUSES = len(Status)
+_BATCH = 32_768  # turns in one compiled call, unless one record has more: a millisecond's work
 _SETUPS: WeakKeyDictionary[Ring, Records] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True, eq=False)
-class TurnFit:
-    # (SERVED_COLUMNS, turns), NaN on unusable turns, but for a q of 0 on those without beam. Single precision
-    # rounds a position by at most 4 nm within 128 mm.
-    served: Singles
-    status: Bytes  # of each turn
-    tally: list[int]  # how many turns have each Status
-    sums: Floats  # see nlbpm.pipeline.turn_kernel
-    record: TurnRecord | None  # None unless the optics come from turns
+class ShotFit:
+    """The fit of so many turns of each BPM. It has four waveforms, or four of I and four of Q.
 
+    A masked button's may be None. Single precision rounds a served position by at most 4 nm within 128 mm.
+    """
 
-class TurnFitter:
-    """Fits records under one set of settings. One thread at a time can use it."""
+    def __init__(
+        self,
+        ring: Ring,
+        waveforms: Sequence[Sequence[Waveform | None]],
+        turns: list[int],
+        settings: Settings,
+        units_per_mm: float = 1.0,
+    ) -> None:
+        count = len(ring.bpms)
+        self.served: list[Singles] = [np.zeros((len(SERVED_COLUMNS), 0), np.float32)] * count
+        self.status: list[Bytes] = [np.zeros(0, np.uint8)] * count  # of each turn
+        self.records: list[TurnRecord | None] = [None] * count  # only where the optics come from turns
+        self.summaries: Records = np.zeros(count, turn_kernel.SUMMARY)
+        self.setups = turn_setups(ring, settings)
+        self._ring, self._waveforms, self._turns, self._settings = ring, waveforms, turns, settings
+        self._units_per_mm = float(units_per_mm)
+        share_out(self._fit_batches, self._batches(), ring.file.threads)
 
-    def __init__(self, ring: Ring, settings: Settings, setups: Records, units_per_mm: float) -> None:
-        self._ring, self._linear, self._setups, self._units_per_mm = (
-            ring,
-            settings.linear,
-            setups,
-            units_per_mm,
+    def _batches(self) -> list[list[int]]:
+        """BPMs of one map, whose tables then stay in the cache."""
+        by_map: dict[ResponseMap, list[int]] = defaultdict(list)
+        for index, bpm in enumerate(self._ring.bpms):
+            if self._turns[index]:
+                by_map[bpm.map].append(index)
+        size = max(_BATCH // max(*self._turns, 1), 1)
+        return [bpms[first : first + size] for bpms in by_map.values() for first in range(0, len(bpms), size)]
+
+    def _fit_batches(self, batches: Iterator[list[int]]) -> None:
+        memory = make_scratch(), aligned(np.zeros(1, turn_kernel.WORK))
+        for bpms in batches:
+            self._fit_batch(bpms, memory)
+
+    def _fit_batch(self, bpms: list[int], memory: tuple[Records, Records]) -> None:
+        ring, linear = self._ring, bool(self._settings.linear)
+        # Records are usually a power of two long. Without more room, their rows would compete for the same cache lines.
+        *columns, width = accumulate(((self._turns[bpm] // LANES + 1) * LANES for bpm in bpms), initial=0)
+        data, jobs = self._jobs(bpms, columns)
+        for_optics = ring.phase_source == "turns"
+        own_rows = (3 if linear else 2) * for_optics
+        served, own, raw = (
+            np.empty((rows, width), np.float32) for rows in (len(SERVED_COLUMNS), own_rows, 4 * for_optics)
         )
-        self._for_optics = ring.phase_source == "turns"
-        self._memory = make_scratch(), aligned(np.zeros(1, turn_kernel.WORK))
-
-    def fit(self, index: int, waveforms: Sequence[Waveform | None], turns: int) -> TurnFit:
-        """The first so many turns of a BPM's four waveforms, or four of I and four of Q.
-
-        A masked button's may be None.
-        """
-        wires = [_ABSENT] * 8
-        for place, waveform in enumerate(waveforms):
-            if waveform is not None:
-                if len(waveform) < turns:
-                    raise ValueError(f"a waveform of {len(waveform)} turns, where {turns} are to be fitted")
-                wires[place] = as_wire(waveform)
-        for place, waveform in enumerate(waveforms[4:]):
-            if waveform is None:
-                wires[place] = _ABSENT
-        data, kinds = zip(*wires, strict=True)
-        # Records are usually a power of two long. Without more room, their rows would compete for lines of the cache.
-        width = (turns // LANES + 1) * LANES
-        served, status = np.empty((len(SERVED_COLUMNS), width), np.float32), np.empty(width, np.uint8)
-        own = raw = _UNWANTED
-        if self._for_optics:
-            own, raw = np.empty((3, width), np.float32), np.empty((4, width), np.float32)
-        sums, tally = np.empty(turn_kernel.SUMS), np.empty(_STATUSES, np.int64)
-        tables, setup = tables_of(self._ring.bpms[index].map), self._setups[index : index + 1]
-        turn_kernel.fit_record(
-            *self._memory,
+        status, tables = np.empty(width, np.uint8), tables_of(ring.bpms[bpms[0]].map)
+        how = (
             tables.layouts,
             tables.arrays,
-            setup,
-            bool(self._linear),
-            float(self._units_per_mm),
-            data,
-            kinds,
-            turns,
-            (served, own, raw),
-            status,
-            sums,
-            tally,
+            self.setups,
+            linear,
+            self._units_per_mm,
+            ring.signals_timing is None,
         )
-        record = None
-        if self._for_optics:
-            pedestals, gains, masked = setup[["pedestals", "gains", "masked"]].item()
-            signals = (raw[:, :turns].T - pedestals) / gains
-            record = TurnRecord(
-                signals, own[0, :turns], own[1, :turns], own[2, :turns], None if masked == NO_MASK else masked
-            )
-        return TurnFit(served[:, :turns], status[:turns], tally.tolist(), sums, record)
+        turn_kernel.fit_records(*(*memory, *how, data, jobs, served, own, raw, status, self.summaries))
+        charge = own[fit.Q] if for_optics and linear else served[Column.Q]
+        for bpm, column in zip(bpms, columns, strict=True):
+            span = slice(column, column + self._turns[bpm])
+            self.served[bpm], self.status[bpm] = served[:, span], status[span]
+            if for_optics:
+                masked = int(self._settings.masked[bpm])
+                signals = (raw[:, span].T - ring.bpms[bpm].pedestals) / self._settings.gains[bpm]
+                self.records[bpm] = TurnRecord(
+                    signals, own[0, span], own[1, span], charge[span], None if masked == NO_MASK else masked
+                )
+
+    def _jobs(self, bpms: list[int], columns: list[int]) -> tuple[Bytes, Records]:
+        rows, places, present = [], [], []
+        for row, bpm in enumerate(bpms):
+            waveforms = self._waveforms[bpm]
+            for place, waveform in enumerate(waveforms):
+                # I is of no use without its Q, which is four places on, nor Q without its I.
+                if waveform is not None and waveforms[place - 4] is not None:
+                    if len(waveform) < self._turns[bpm]:
+                        raise ValueError(
+                            f"a waveform is shorter than the {self._turns[bpm]} turns to be fitted"
+                        )
+                    rows.append(row)
+                    places.append(place)
+                    present.append(waveform)
+        data, sizes, kinds = join_wire(present)
+        jobs = np.zeros(len(bpms), turn_kernel.JOB)
+        jobs["bpm"], jobs["turns"], jobs["column"] = bpms, [self._turns[bpm] for bpm in bpms], columns
+        jobs["starts"] = turn_kernel.ABSENT
+        jobs["starts"][rows, places] = list(accumulate(sizes, initial=0))[:-1]
+        jobs["kinds"][rows, places] = kinds
+        return data, jobs
 
 
 def compile_turn_fit(ring: Ring, settings: Settings) -> None:
-    TurnFitter(ring, settings, turn_setups(ring, settings), 1.0).fit(0, [np.ones(1)] * 4, 1)
+    ShotFit(ring, [[np.ones(1)] * 4], [1] + [0] * (len(ring.bpms) - 1), settings)
 
 
 def turn_setups(ring: Ring, settings: Settings) -> Records:

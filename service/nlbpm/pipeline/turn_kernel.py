@@ -1,4 +1,4 @@
-"""The compiled pass from one BPM's waveforms, as they came, to its served arrays and the sums over its turns.
+"""The compiled pass from BPMs' waveforms, as they came, to their served arrays and the sums over their turns.
 
 A block of turns is corrected, fitted, judged and written out while it is in the processor's first cache. The rules
 are those of nlbpm.pipeline.positions, on lanes of turns, and a test holds the two together.
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
+from nlbpm.arrays import Bytes, Floats, Records, Singles
 from nlbpm.beam.position import block as fit
 from nlbpm.beam.position.block import SIZE, Block, load_rows
 from nlbpm.beam.position.kernel import Tables, fit_block
@@ -17,20 +17,40 @@ from nlbpm.compiled.parts import entry, inlined, part
 from nlbpm.compiled.vectors import LANES, Lanes, every, filled, load, magnitude, root, single, store, where
 from nlbpm.compiled.wire import read_wire
 from nlbpm.pipeline.status import LAST_USABLE, Status
+from nlbpm.pipeline.watch.turns import typical_signals
 
 Setup = Any  # a record of nlbpm.pipeline.positions.SETUP
 Work = Any  # a record of WORK
+Job = Any  # a record of JOB
+Summary = Any  # a record of SUMMARY
 
 # What is summed over the usable turns, in the BPM's own frame: the served fit's measurements, with variances for its
 # errors, then both fits' positions. The signals are summed over all turns.
 LINEAR_X, LINEAR_Y, NONLINEAR_X, NONLINEAR_Y, SIGNALS = range(fit.MEASUREMENTS, fit.MEASUREMENTS + 5)
 SUMS = SIGNALS + 4
+ABSENT = -1
+_STATUSES = len(Status)
+_MOST_SAMPLED = 256  # turns that the watch looks at
 WORK = np.dtype(
     [
         ("raw", "f8", (8, SIZE)),
         ("sums", "f8", (SUMS, LANES)),
-        ("status", "f4", (SIZE,)),
-        ("dead", "f4", (SIZE,)),
+        ("status", "f4", SIZE),
+        ("dead", "f4", SIZE),
+        ("sampled", "f8", (_MOST_SAMPLED, 4)),
+        ("sampled_status", "i8", _MOST_SAMPLED),
+    ]
+)
+# One record to fit. Its waveforms, four of I and four of Q, start at these bytes of the data, or are ABSENT.
+JOB = np.dtype([("bpm", "i8"), ("turns", "i8"), ("column", "i8"), ("starts", "i8", 8), ("kinds", "i8", 8)])
+# `tally` counts the turns of each Status, and `typical` is for the watch.
+SUMMARY = np.dtype(
+    [
+        ("sums", "f8", SUMS),
+        ("tally", "i8", _STATUSES),
+        ("last_status", "i8"),
+        ("typical", "f8", 4),
+        ("typical_turns", "i8"),
     ]
 )
 _OK, _POOR_FIT, _THREE_BUTTONS, _NO_BEAM, _OUT_OF_RANGE, _SATURATED, _BAD_SIGNAL = range(Status.STALE)
@@ -39,13 +59,6 @@ _OK, _POOR_FIT, _THREE_BUTTONS, _NO_BEAM, _OUT_OF_RANGE, _SATURATED, _BAD_SIGNAL
 @inlined
 def _add(work: Work, row: int, values: Lanes) -> None:
     store(work.sums, row * LANES, load(work.sums, row * LANES) + values)
-
-
-@part
-def _take_magnitudes(work: Work, count: int, button: int) -> None:
-    for at in range(button * SIZE, button * SIZE + count, LANES):
-        in_phase, quadrature = load(work.raw, at), load(work.raw, 4 * SIZE + at)
-        store(work.raw, at, root(in_phase * in_phase + quadrature * quadrature))
 
 
 @part
@@ -135,35 +148,53 @@ def _keep_for_optics(work: Work, block: Block, count: int, own: Singles, raw: Si
 
 
 @part
-def _read(
-    work: Work, waveforms: tuple[Bytes, ...], kinds: tuple[int, ...], first: int, count: int, setup: Setup
-) -> None:
+def _read(work: Work, data: Bytes, job: Job, first: int, count: int, setup: Setup) -> None:
     """The raw signals. Those past the record's end, up to whole lanes, are at their pedestals: turns without beam."""
     for index in range(8):
-        if len(waveforms[index]):
-            read_wire(waveforms[index], kinds[index], first, count, work.raw, index * SIZE)
+        if job.starts[index] != ABSENT:
+            read_wire(data, job.starts[index], job.kinds[index], first, count, work.raw, index * SIZE)
     for button in range(4):
-        if not len(waveforms[button]):
-            for i in range(0, count, LANES):
-                store(work.raw, button * SIZE + i, filled(np.nan))
-        elif len(waveforms[4 + button]):
-            _take_magnitudes(work, count, button)
+        for at in range(button * SIZE, button * SIZE + count, LANES):
+            if job.starts[button] == ABSENT:
+                store(work.raw, at, filled(np.nan))
+            elif job.starts[4 + button] != ABSENT:
+                in_phase, quadrature = load(work.raw, at), load(work.raw, 4 * SIZE + at)
+                store(work.raw, at, root(in_phase * in_phase + quadrature * quadrature))
         for i in range(count, count + -count % LANES):
             work.raw[button, i] = setup.pedestals[button]
 
 
 @part
-def _count(status: Bytes, turns: int, tally: Ints) -> None:
-    left = turns
-    for kind in range(len(tally)):
+def _sample(work: Work, setup: Setup, first: int, count: int, stride: int, taken: int) -> int:
+    """Keep the corrected signals of turns that are so far apart, and return how many are kept by now."""
+    while taken * stride < first + count:
+        i = taken * stride - first
+        work.sampled_status[taken] = work.status[i]
+        for button in range(4):
+            work.sampled[taken, button] = (work.raw[button, i] - setup.pedestals[button]) / setup.gains[
+                button
+            ]
+        taken += 1
+    return taken
+
+
+@part
+def _summarise(work: Work, status: Bytes, summary: Summary) -> None:
+    left = len(status)
+    for kind in range(_STATUSES):
         found = 0
-        for turn in range(turns if left else 0):
+        for turn in range(len(status) if left else 0):
             found += status[turn] == kind
-        tally[kind], left = found, left - found
+        summary.tally[kind], left = found, left - found
+    summary.last_status = status[len(status) - 1]
+    for row in range(SUMS):
+        for lane in range(LANES):
+            summary.sums[row] += work.sums[row, lane]
+            work.sums[row, lane] = 0.0
 
 
 @entry
-def fit_record(
+def fit_records(
     scratch: Records,
     workspace: Records,
     layouts: Records,
@@ -171,40 +202,42 @@ def fit_record(
     setups: Records,
     linear: bool,
     units_per_mm: float,
-    waveforms: tuple[Bytes, ...],
-    kinds: tuple[int, ...],
-    turns: int,
-    outputs: tuple[Singles, Singles, Singles],
+    for_watch: bool,
+    data: Bytes,
+    jobs: Records,
+    served: Singles,
+    own: Singles,
+    raw: Singles,
     status: Bytes,
-    sums: Floats,
-    tally: Ints,
+    summaries: Records,
 ) -> None:
-    """`waveforms` are four of I and four of Q, of which those that are not there are empty.
+    """Fit the records of BPMs that have one map. `setups` and `summaries` are those of the whole ring.
 
-    The outputs are what is served; the nonlinear x, y and q in the BPM's frame; and the four signals before they are
-    corrected. The last two may have no rows. Whole lanes are written, so each needs that many columns to spare.
+    `own` gets the nonlinear x, y and q in the BPM's frame, and `raw` the four signals before they are corrected, as
+    far as they have rows. Whole lanes are written, so each record needs that many columns to spare.
     """
-    block, work, layout, setup = scratch[0], workspace[0], layouts[0], setups[0]
-    served, own, raw = outputs
+    block, work, layout = scratch[0], workspace[0], layouts[0]
     results = block.linear if linear else block.results
-    for i in range(SIZE):
-        block.given_sigma[i] = setup.sigma
-    for first in range(0, turns, SIZE):
-        count = min(SIZE, turns - first)
-        _read(work, waveforms, kinds, first, count, setup)
-        if _correct(work, block, count, setup):
-            fit_block(block, count, layout, tables, setup.masked)
-            find_linear(block, count, layout, tables[0], setup.masked)
-            if linear:
-                measure_linear(block, count, layout, tables[0], tables[1], setup.masked)
-            _judge(work, block, count, setup, results)
-        _keep(work, block, count, setup, results, served, first, units_per_mm)
-        _keep_for_optics(work, block, count, own, raw, first)
-        for i in range(0, count, LANES):
-            store(status, first + i, load(work.status, i))
-    _count(status, turns, tally)
-    for row in range(SUMS):
-        sums[row] = 0.0
-        for lane in range(LANES):
-            sums[row] += work.sums[row, lane]
-            work.sums[row, lane] = 0.0
+    for number in range(len(jobs)):
+        job = jobs[number]
+        setup, summary = setups[job.bpm], summaries[job.bpm]
+        stride, sampled = (job.turns - 1) // _MOST_SAMPLED + 1, 0
+        for i in range(SIZE):
+            block.given_sigma[i] = setup.sigma
+        for first in range(0, job.turns, SIZE):
+            count, column = min(SIZE, job.turns - first), job.column + first
+            _read(work, data, job, first, count, setup)
+            if _correct(work, block, count, setup):
+                fit_block(block, count, layout, tables, setup.masked)
+                find_linear(block, count, layout, tables[0], setup.masked)
+                if linear:
+                    measure_linear(block, count, layout, tables[0], tables[1], setup.masked)
+                _judge(work, block, count, setup, results)
+            _keep(work, block, count, setup, results, served, column, units_per_mm)
+            _keep_for_optics(work, block, count, own, raw, column)
+            for i in range(0, count, LANES):
+                store(status, column + i, load(work.status, i))
+            if for_watch:
+                sampled = _sample(work, setup, first, count, stride, sampled)
+        _summarise(work, status[job.column : job.column + job.turns], summary)
+        summary.typical_turns = typical_signals(work.sampled, work.sampled_status[:sampled], summary.typical)

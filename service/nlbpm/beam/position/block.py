@@ -25,7 +25,8 @@ LAYOUT = np.dtype(
     + [(name, "f8") for name in ("x0", "y0", "dx", "dy", "kx", "ky", "largest_error", "longest_step")]
 )
 # The caller fills `given` and `given_sigma`, and reads `results` and `linear`. The rest is in the order of the work.
-# `node` and `cell` are indices into a map's tables, and `sample` is a column of the results.
+# `node` and `cell` are indices into a map's tables, and `sample` is a column of the results. `sound` masks a
+# cell's flags, so that nothing is trusted of a fit that noise leaves unresolved.
 BLOCK = np.dtype(
     [("given", "f8", (4, SIZE)), ("given_sigma", "f8", (SIZE,))]
     + [(name, "f8", (MEASUREMENTS + 1, SIZE)) for name in ("results", "linear", "retried")]
@@ -37,7 +38,7 @@ BLOCK = np.dtype(
     + [(name, "f4", (4, SIZE)) for name in ("model", "miss", "landing")]
     + [(name, "f4", (SIZE,)) for name in ("a", "b", "w", "step_x", "step_y", "q_change", "doubt")]
     + [(name, "u4", (SIZE,)) for name in ("node", "cell")]
-    + [("sample", "i8", (SIZE,))]
+    + [("sample", "i8", (SIZE,)), ("sound", "u1", (SIZE,))]
 )
 
 

@@ -15,7 +15,6 @@ from nlbpm.beam.position.block import (
     BAD_SIGNAL,
     CODE,
     MEASUREMENTS,
-    OK,
     OUT_OF_RANGE,
     SIZE,
     Block,
@@ -57,13 +56,13 @@ def _settle(
     for i in range(count):
         cell = first + block.cell[i]
         finished = block.doubt[i] * bends[cell] < tolerance
+        good = finished & (cells[cell] & block.sound[i] & trusted != 0)
+        if good and not retried:
+            continue
         sample = block.sample[i] if retried else i
-        if finished and cells[cell] & trusted:
-            if retried:
-                for row in range(MEASUREMENTS + 1):
-                    block.results[row, sample] = block.retried[row, i]
-            if block.results[CODE, sample] != OK:
-                refuse(block.results, sample, OUT_OF_RANGE)
+        if good:
+            for row in range(MEASUREMENTS + 1):
+                block.results[row, sample] = block.retried[row, i]
         elif np.isnan(block.total[i]):
             refuse(block.results, sample, BAD_SIGNAL)
         elif finished or not _move(block, i, layout, cells):

@@ -10,7 +10,6 @@ from nlbpm.arrays import Floats
 from nlbpm.beam.position.block import (
     CODE,
     OK,
-    OUT_OF_RANGE,
     SIZE,
     Block,
     Four,
@@ -27,6 +26,7 @@ from nlbpm.compiled.vectors import (
     LANES,
     Lanes,
     double,
+    filled,
     load,
     load_buttons,
     magnitude,
@@ -40,6 +40,7 @@ from nlbpm.compiled.vectors import (
 from nlbpm.maps.spline import Axis, expand, slope_weights, value_weights
 
 UNKNOWN_NOISE = 1.0  # the default σ, which says nothing of the signals' scale
+_ALL_FLAGS = 255
 
 
 @inlined
@@ -152,6 +153,7 @@ def measure(block: Block, count: int, layout: Layout, results: Floats) -> None:
         store_rows(results, i, (x0 + x * dx, y0 + y * dy, q, chi2, double(4.0 * root(squares)), x_err, y_err))
         resolved = ((x_err < largest_error) & (y_err < largest_error)) | (sigma == UNKNOWN_NOISE)
         sound = resolved & (q > 0.0) & (q + chi2 + x_err + y_err < np.inf)
-        store(results, CODE * SIZE + i, where(sound, OK, OUT_OF_RANGE))
+        store(block.sound, i, where(sound, _ALL_FLAGS, 0))
+        store(results, CODE * SIZE + i, filled(OK))
         # No cell on a map's edge is trusted, so neither is a position that is clamped.
         store(block.cell, i, whole(clamp(y, rows)) * columns + whole(clamp(x, columns)))
