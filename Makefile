@@ -31,7 +31,7 @@ install: .venv/dev.installed
 upgrade:
 	$(PYTHON) -m venv --clear .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	$(BIN)/python -m pip freeze --all --exclude pip --exclude-editable >constraints.txt
+	$(BIN)/python -m pip freeze --exclude-editable >constraints.txt
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
