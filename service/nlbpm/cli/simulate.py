@@ -63,7 +63,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="RAD",
         help="how far the phase strays from the model's (default: %(default)s)",
     )
-    add("--seed", type=int, default=0, help="seeds the gain errors and the noise (default: %(default)s)")
+    add("--scale-error", type=float, default=0.0, metavar="RMS", help="relative error of each BPM's scale")
+    add("--round-buttons", action="store_true", help="the true buttons are round where the file has strips")
+    add("--seed", type=int, default=0, help="seeds the errors and the noise (default: %(default)s)")
     add(
         "--set",
         type=_control,
@@ -110,7 +112,15 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.supervision import logging_to_stderr, run_until_stopped
 
     options = Options(
-        args.seed, args.turns, args.gains, args.gain_error, args.beat, args.part, dict(args.set)
+        args.seed,
+        args.turns,
+        args.gains,
+        args.gain_error,
+        args.beat,
+        args.part,
+        dict(args.set),
+        args.scale_error,
+        args.round_buttons,
     )
     with logging_to_stderr(logging.WARNING if args.quiet else logging.INFO):
         simulator = Simulator(load_ring(args.ring), options)

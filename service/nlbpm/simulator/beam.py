@@ -14,9 +14,11 @@ from nlbpm.arrays import Complexes, Floats
 from nlbpm.simulator.lattice import Lattice
 
 FULL_CURRENT = 100.0  # mA
+RF_FREQUENCY = 500e6  # Hz
 _REFILL_NS = 120 * 10**9
 _LIFETIME_NS = 600 * 10**9
 _VERTICAL_PRETZEL = 0.2  # of the horizontal one
+_MM_A_METRE = 1e3
 _SWEEP_FRAMES = (37, 23)
 _GOLDEN_STEP = 0x9E3779B9  # of 2**32
 
@@ -51,7 +53,7 @@ class Beam:
 
 
 class Machine:
-    """`room` is each BPM's factor on the pretzel and the sweep: under 1 where its chamber is small."""
+    """`room` is each BPM's factor on the pretzel, the separators and the sweep: under 1 where its chamber is small."""
 
     def __init__(self, lattice: Lattice, room: Floats) -> None:
         self.lattice, self.room = lattice, room
@@ -62,11 +64,16 @@ class Machine:
         wave = self._envelope * np.cos(lattice.phase - lattice.phase[:, :1] + 1)
         wave /= np.abs(wave).max(axis=1, keepdims=True)
         self._pretzel = room * (wave[0] + 1j * _VERTICAL_PRETZEL * wave[1])
+        separated = self._envelope * np.sin(lattice.phase - lattice.phase[:, :1] + 1)
+        self._separated = room * separated / np.abs(separated).max(axis=1, keepdims=True)
 
     def beam(self, controls: Mapping[str, float]) -> Beam:
+        momentum = (1 - controls["RF_FREQUENCY"] / RF_FREQUENCY) / self.lattice.momentum_compaction
         x, y = (
             self.response[plane] @ [controls[name] for name in self._correctors[plane]]
             + self._stray[plane] * controls[f"KICK_{letter}"]
+            + self._separated[plane] * controls[f"SEPARATOR_{letter}"]
+            + self.lattice.dispersion[plane] * momentum * _MM_A_METRE
             for plane, letter in enumerate("XY")
         )
         return Beam(

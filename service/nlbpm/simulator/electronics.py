@@ -33,6 +33,8 @@ class Fault(IntEnum):
     CLOCK_FROZEN = 7
     CLOCK_BACK = 8
     CLOCK_AHEAD = 9
+    WEAK_BUTTON = 10
+    FROZEN = 11
 
 
 def _in_own_frame(bpm: Bpm, positions: Complexes) -> tuple[Floats, Floats]:
@@ -40,7 +42,7 @@ def _in_own_frame(bpm: Bpm, positions: Complexes) -> tuple[Floats, Floats]:
     return own.real, own.imag
 
 
-def size_up(bpms: Sequence[Bpm], limits: Limits) -> tuple[Floats, Floats]:
+def size_up(bpms: Sequence[Bpm], limits: Limits, turns_scale: float) -> tuple[Floats, Floats]:
     """Each BPM's factor on the orbit that keeps it where its map is trusted, and its q at full current."""
     room, charge = np.empty(len(bpms)), np.empty(len(bpms))
     for index, bpm in enumerate(bpms):
@@ -51,7 +53,7 @@ def size_up(bpms: Sequence[Bpm], limits: Limits) -> tuple[Floats, Floats]:
         charge[index] = counts / bpm.map.signals(0.0, 0.0).mean()
         if limits.saturation:
             peak = np.nan_to_num(bpm.map.signals(*_in_own_frame(bpm, room[index] * _BOX)), nan=1).max()
-            most = max(limits.saturation - max(bpm.pedestals), 0) / (_HEADROOM * peak)
+            most = max(limits.saturation - max(bpm.pedestals), 0) / (_HEADROOM * peak * max(turns_scale, 1))
             charge[index] = min(charge[index], most)
     return room, charge
 
@@ -59,9 +61,12 @@ def size_up(bpms: Sequence[Bpm], limits: Limits) -> tuple[Floats, Floats]:
 class Electronics:
     """That of the BPMs which one simulator serves. Each method takes their `faults`, which act on button 1."""
 
-    def __init__(self, bpms: Sequence[Bpm], limits: Limits, gains: Floats, charge: Floats) -> None:
+    def __init__(
+        self, bpms: Sequence[Bpm], limits: Limits, gains: Floats, scales: Floats, charge: Floats
+    ) -> None:
+        self.weak_gain = 1.0
         self._bpms, self._gains, self._charge = bpms, gains, charge / FULL_CURRENT
-        self._unroll = np.exp(-1j * np.array([bpm.roll for bpm in bpms]))
+        self._unroll = scales * np.exp(-1j * np.array([bpm.roll for bpm in bpms]))
         self._offset = np.array([complex(*bpm.offset) for bpm in bpms])
         self._pedestals = np.array([bpm.pedestals for bpm in bpms])
         self._noise = np.array([bpm.noise for bpm in bpms])
@@ -133,6 +138,7 @@ class Electronics:
             phasors[at] = slope_x * along_x[at] + slope_y * along_y[at]
         phasors *= current * self._charge[:, None]
         phasors[faults == Fault.DEAD_BUTTON, 0] = 0
+        phasors[faults == Fault.WEAK_BUTTON, 0] *= self.weak_gain
         inputs = [bpm.lockin[plane] for bpm in self._bpms]
         noise = np.array([[each.noise if each else 0.0] for each in inputs])
         phasors = (phasors + noise * rng.standard_normal((len(own), 8)).view(complex)) * self._gains
@@ -154,6 +160,7 @@ class Electronics:
         phi[np.isnan(phi)] = 0  # A beam beyond the wall gives no signal.
         if faulty := faults.any():
             phi[faults == Fault.DEAD_BUTTON, 0] = 0
+            phi[faults == Fault.WEAK_BUTTON, 0] *= self.weak_gain
         phi *= (current * self._charge[at, None, None]).astype(phi.dtype)
         raw += phi
         raw *= self._gains[at, :, None].astype(raw.dtype)

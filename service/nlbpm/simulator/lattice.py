@@ -1,24 +1,29 @@
 """The simulated ring's linear optics at its BPMs, and the closed orbit that a kick makes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlbpm.arrays import Floats, Ints
+from nlbpm.config.model_dispersion import read_model_dispersion
 from nlbpm.config.ring import Ring
 
 CESR_TUNES = (0.556, 0.637)
+_MOMENTUM_COMPACTION = 0.01
+_DISPERSION_OVER_ROOT_BETA = 0.3
 _MOST_CORRECTORS = 50
 _LEAST_SINE = 0.03  # On an integer tune there is no closed orbit.
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Arrays are (planes, BPMs): β in m, phase in rad."""
+    """Arrays are (planes, BPMs): β and dispersion in m, phase in rad."""
 
     tunes: tuple[float, float]
     beta: Floats
     phase: Floats
+    dispersion: Floats
+    momentum_compaction: float
 
     @property
     def correctors(self) -> Ints:
@@ -41,8 +46,8 @@ class Lattice:
     def with_beat(self, beat: float) -> "Lattice":
         """The wave that a wrong quadrupole leaves: `beat` rad in phase, and twice that share of β."""
         wave = 2 * self.phase + 1
-        return Lattice(
-            self.tunes, self.beta / (1 + 2 * beat * np.cos(wave)), self.phase + beat * np.sin(wave)
+        return replace(
+            self, beta=self.beta / (1 + 2 * beat * np.cos(wave)), phase=self.phase + beat * np.sin(wave)
         )
 
 
@@ -53,7 +58,9 @@ def design_lattice(count: int, tunes: tuple[float, float]) -> Lattice:
     beta = 20 + 7 * (-1.0) ** (index + plane) + 2 * np.sin(1.3 * index + plane)
     steps = 1 + 0.2 * np.sin(2.1 * index + 2 * plane)
     share = (np.cumsum(steps, axis=1) - steps / 2) / steps.sum(axis=1, keepdims=True)
-    return Lattice((tune_x, tune_y), beta, 2 * np.pi * np.array([[tune_x], [tune_y]]) * share)
+    phase = 2 * np.pi * np.array([[tune_x], [tune_y]]) * share
+    dispersion = np.sqrt(beta) * [[_DISPERSION_OVER_ROOT_BETA], [0]]
+    return Lattice((tune_x, tune_y), beta, phase, dispersion, _MOMENTUM_COMPACTION)
 
 
 def ring_lattice(ring: Ring) -> Lattice:
@@ -63,8 +70,11 @@ def ring_lattice(ring: Ring) -> Lattice:
     if model is None:
         return design
     beta, phase = np.array([model.beta_x, model.beta_y]), np.array([model.phase_x, model.phase_y])
+    given = read_model_dispersion(ring)
     return Lattice(
         design.tunes,
         np.where(np.isnan(beta), design.beta, beta),
         np.where(np.isnan(phase), design.phase, phase),
+        np.where(np.isnan(given.at_bpms.T), design.dispersion, given.at_bpms.T),
+        float(np.nan_to_num(given.momentum_compaction)) or design.momentum_compaction,
     )

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from nlbpm.arrays import Floats
-from nlbpm.config.keys.inputs import MOST_TURNS
+from nlbpm.config.keys.inputs import LARGEST_MAX_TURNS
 from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
 
 _USUAL_GAIN_ERROR = 0.001
 _LARGEST_ERROR = 0.3
+_LARGEST_SCALE_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,20 @@ class Options:
     beat: float = 0.02
     part: tuple[int, int] = (1, 1)
     controls: Mapping[str, float | str] = field(default_factory=dict)
+    scale_error: float = 0.0
+    round_buttons: bool = False
 
     def __post_init__(self) -> None:
         for wrong, message in (
             (self.seed < 0, "--seed must not be negative"),
-            (not 1 <= self.turns <= MOST_TURNS, f"--turns must be from 1 to {MOST_TURNS}"),
+            (not 1 <= self.turns <= LARGEST_MAX_TURNS, f"--turns must be from 1 to {LARGEST_MAX_TURNS}"),
             (
                 not 0 <= (self.gain_error or 0) <= _LARGEST_ERROR,
                 f"--gain-error must be from 0 to {_LARGEST_ERROR}; 0.03 is 3%",
+            ),
+            (
+                not 0 <= self.scale_error <= _LARGEST_SCALE_ERROR,
+                f"--scale-error must be from 0 to {_LARGEST_SCALE_ERROR}; 0.03 is 3%",
             ),
             (not 0 <= self.beat <= _LARGEST_ERROR, f"--beat must be from 0 to {_LARGEST_ERROR} rad"),
             (not 1 <= self.part[0] <= self.part[1], "--part K/N needs a K from 1 to N"),
@@ -46,6 +53,10 @@ class Options:
         if parts > count:
             raise InputError(f"--part cannot split {count} BPMs into {parts} parts")
         return slice((part - 1) * count // parts, part * count // parts)
+
+    def true_scales(self, ring: Ring) -> Floats:
+        """What each BPM reads for a motion of 1, as if its chamber were not the size of its drawing."""
+        return np.exp(np.random.default_rng([self.seed, 0, 2]).normal(0, self.scale_error, len(ring.bpms)))
 
     def true_gains(self, ring: Ring) -> Floats:
         """(BPMs, 4), in the paper's order."""

@@ -1,6 +1,8 @@
 """When raw PVs are sent, and how: on a grid of the wall clock, with the faults of the link and the clock."""
 
 import asyncio
+import contextlib
+import math
 from collections.abc import AsyncIterator, Callable, Sequence
 from fractions import Fraction
 from typing import Any
@@ -11,11 +13,13 @@ from numpy.typing import NDArray
 from nlbpm.arrays import Ints
 from nlbpm.ca.protocol import Alarm, Severity, host_stamp
 from nlbpm.ca.store import Store
+from nlbpm.config.timing import Timing
 from nlbpm.simulator.electronics import Fault
 
 _NS = 10**9
 _CLOCK_ERROR = 3600 * _NS
 _LONGEST_SLEEP = 1.0  # so that a step of the wall clock is noticed
+_LEAST_USUAL_PERIOD = 3.0
 _LONGEST_BACKLOG = _NS // 5
 
 
@@ -49,6 +53,33 @@ class Grid:
             tick += 1
 
 
+class Trigger:
+    """Shots that somebody fires, and one every `period` seconds unless that is 0."""
+
+    def __init__(self) -> None:
+        self.period = 0.0
+        self._fired = asyncio.Event()
+
+    @staticmethod
+    def usual_period(timing: Timing) -> float:
+        return max(_LEAST_USUAL_PERIOD, 3 * timing.tolerance)
+
+    def fire(self) -> None:
+        self._fired.set()
+
+    async def stamps(self) -> AsyncIterator[int]:
+        while True:
+            now, period = host_stamp(), round(self.period * _NS)
+            due = (now // period + 1) * period if period else math.inf
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._fired.wait(), min((due - now) / _NS, _LONGEST_SLEEP))
+            if self._fired.is_set():
+                self._fired.clear()
+                yield host_stamp()
+            elif self.period and host_stamp() >= due:
+                yield int(due)
+
+
 def record_name(name: str) -> str:
     return name.removesuffix(".VAL")
 
@@ -64,9 +95,12 @@ class Sender:
         )
         self._calm = np.zeros(len(self._bpms), np.int64)
 
+    def __bool__(self) -> bool:
+        return len(self._bpms) > 0
+
     def send(self, values: NDArray[Any], faults: Ints, stamp: int) -> None:
-        """`values` is (BPMs, PVs) for scalars and (BPMs, PVs, turns) for waveforms."""
-        if not len(self._bpms):
+        """`values` is (BPMs, PVs) for scalars and (BPMs, PVs, turns) for arrays."""
+        if not self:
             return
         bpms, pvs, stamps = self._bpms, self._pvs, self._store.cells["stamp"]
         statuses = severities = self._calm
@@ -80,9 +114,12 @@ class Sender:
             clocks = (Fault.CLOCK_ZERO, Fault.CLOCK_FROZEN, Fault.CLOCK_BACK, Fault.CLOCK_AHEAD)
             wrong = (0, stamps[pvs], stamp - _CLOCK_ERROR, stamp + _CLOCK_ERROR)
             sent_at = np.select([fault[:, None] == clock for clock in clocks], wrong, stamp)
+        renewed = faults[bpms] != Fault.FROZEN
         if values.ndim == 3:
-            waveforms = (waveform for bpm in bpms.tolist() for waveform in values[bpm])
-            self._store.arrays.update(zip(pvs.ravel().tolist(), waveforms, strict=True))
-            values = np.zeros(values.shape[:2])
-        self._store.post_numbers(pvs, values[bpms], statuses, severities, stamp)
+            arrays = (array for bpm in bpms[renewed].tolist() for array in values[bpm])
+            self._store.arrays.update(zip(pvs[renewed].ravel().tolist(), arrays, strict=True))
+            numbers = np.zeros(pvs.shape)
+        else:
+            numbers = np.where(renewed[:, None], values[bpms], self._store.cells["value"][pvs])
+        self._store.post_numbers(pvs, numbers, statuses, severities, stamp)
         stamps[pvs] = sent_at  # The store makes every timestamp rise, which these need not.

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from nlbpm.ca.protocol import Kind
 from nlbpm.ca.store import PvSpec
-from nlbpm.simulator.beam import FULL_CURRENT, Machine, corrector_names
+from nlbpm.simulator.beam import FULL_CURRENT, RF_FREQUENCY, Machine, corrector_names
 from nlbpm.simulator.electronics import Fault
 
 FAULT = PvSpec("FAULT", "Fault to inject", Kind.ENUM, states=tuple(Fault.__members__), writable=True)
 GAINS = PvSpec("GAINS", "True gains, in the paper's order", length=4, precision=5)
+TRIGGER = PvSpec("TRIGGER", "Put anything to fire a shot", Kind.LONG, writable=True)
 _PLANES = (("X", "x"), ("Y", "y"))
 _STRONGEST_KICK = (-5.0, 5.0)
 _MODE_TRUTH = (
@@ -24,6 +25,9 @@ def _setting(name: str, description: str, units: str, limits: tuple[float, float
     return PvSpec(name, description, units=units, precision=4, limits=limits, writable=True)
 
 
+AUTO_TRIGGER = _setting("AUTO_TRIGGER", "Time between shots; 0 waits for TRIGGER", "s", (0, 3600))
+
+
 def controls(machine: Machine) -> dict[PvSpec, float]:
     """Each control of the beam, and its first value."""
     first = {
@@ -31,6 +35,10 @@ def controls(machine: Machine) -> dict[PvSpec, float]:
         _setting("JITTER", "Radius of the frame-to-frame motion", "mm", (0, 10)): 0.05,
         _setting("CURRENT", "Current just after a refill", "mA", (0, 100 * FULL_CURRENT)): FULL_CURRENT,
         _setting("COUPLING", "Size of the normalised coupling", "", (-0.5, 0.5)): 0.05,
+        _setting(
+            "RF_FREQUENCY", "RF frequency", "Hz", (0.999 * RF_FREQUENCY, 1.001 * RF_FREQUENCY)
+        ): RF_FREQUENCY,
+        _setting("WEAK_GAIN", "What WEAK_BUTTON leaves of the signal", "", (0, 2)): 0.9,
         PvSpec("BEAM", "Put 0 to lose the beam", Kind.ENUM, states=("lost", "stored"), writable=True): 1.0,
     }
     for plane, (upper, own) in enumerate(_PLANES):
@@ -40,6 +48,7 @@ def controls(machine: Machine) -> dict[PvSpec, float]:
             shaker: float(machine.room.min()),
             replace(tune, precision=6): round(machine.lattice.tunes[plane] % 1, 12),
             _setting(f"SWEEP_{upper}", f"Slow sweep of the orbit in {own}", "mm", (0, 50)): 0.0,
+            _setting(f"SEPARATOR_{upper}", f"Largest {own} of the separator's wave", "mm", (-100, 100)): 0.0,
             _setting(f"KICK_{upper}", f"Stray kick in {own}", "mrad", _STRONGEST_KICK): 0.0,
         }
         for name in corrector_names(machine.lattice, plane):
@@ -61,6 +70,8 @@ def truth(machine: Machine) -> list[PvSpec]:
         PvSpec("DCCT", "True current", units="mA", precision=3),
         PvSpec("SKIPPED", "Frames and records not sent in time", Kind.LONG),
         vector("ROOM", "Factor on the pretzel and the sweep"),
+        vector("SCALES", "What each BPM reads for a motion of 1"),
+        PvSpec("MOMENTUM_COMPACTION", "True momentum compaction", precision=6),
         replace(GAINS, length=4 * count),
     ]
     for upper, own in _PLANES:
@@ -71,6 +82,7 @@ def truth(machine: Machine) -> list[PvSpec]:
                 for key, text, unit in _MODE_TRUTH
             ),
             vector(f"OPTICS:BETA_{upper}", f"True beta, {own}", "m"),
+            vector(f"OPTICS:DISPERSION_{upper}", f"True dispersion, {own}", "m"),
             PvSpec(f"OPTICS:TUNE_{upper}", f"True fractional tune, {own}", precision=6),
             vector(f"RESPONSE_{upper}", f"Orbit for each corrector's kick, {own}", "mm/mrad", size),
         ]

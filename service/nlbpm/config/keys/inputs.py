@@ -65,7 +65,10 @@ class TurnsWhen(FileModel):
     """The setting that tells turns from other data in the same waveforms."""
 
     pv: PvName
-    equals: float | str = Field(description="A number, or the text of an enum's state.")
+    # The file's values come as text, which would otherwise never be taken for a number.
+    equals: float | str = Field(
+        union_mode="left_to_right", description="A number, or the text of an enum's state."
+    )
 
 
 class FollowedOffsets(FileModel):
