@@ -25,6 +25,7 @@ COMMANDS = {
     "fit": "turn recorded button signals into positions",
     "calibrate": "write a gains file from button coupling or from the beam",
     "record": "save raw and fitted data from a live ring",
+    "scan": "measure the orbit against settings: linearity, dispersion and scales",
     "export": "write screens, archiver and alarm files for a ring",
 }
 BAD_INPUT = 2

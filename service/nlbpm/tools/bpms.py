@@ -114,7 +114,7 @@ def load_bpms(
     if _is_ring(Path(source)):
         if pedestals is not None:
             raise InputError("the ring file gives the pedestals; leave out --pedestals")
-        return _ring_bpms(source, parsed, noise)
+        return ring_bpms(load_ring(source), parsed, noise)
     response = load_map(source)
     if parsed is None:
         raise InputError("a geometry needs --order: paper, ABCD, or a list such as '[-x+y,-x-y,+x-y,+x+y]'")
@@ -131,8 +131,7 @@ def _is_ring(path: Path) -> bool:
     return isinstance(data, dict) and ("bpms" in data or "geometries" in data)
 
 
-def _ring_bpms(source: str, order: ButtonOrder | None, noise: float | None) -> BpmSet:
-    ring = load_ring(source)
+def ring_bpms(ring: Ring, order: ButtonOrder | None = None, noise: float | None = None) -> BpmSet:
     setups = {}
     for bpm in ring.bpms:
         if order not in (None, bpm.order):
