@@ -1,4 +1,5 @@
 import csv
+import re
 from itertools import combinations
 
 import numpy as np
@@ -7,10 +8,12 @@ import skrf
 import yaml
 
 from nlbpm import load_map
+from support.calibration import shaken
 from support.commands import nlbpm
+from support.geometries import PIPE
 from support.live import write_ring
 from support.oracle import oracle_fit
-from support.round_pipe import disc, round_pipe_signals
+from support.round_pipe import disc, round_button_signals, round_pipe_signals
 
 # In the order ABCD, in which C is the paper's button 1.
 GAINS = np.array([1.04, 0.95, 1.0, 1.07])
@@ -199,3 +202,44 @@ def test_a_wrong_request_is_refused_before_anything_is_measured(ring, options, m
     ran = nlbpm("calibrate", "beam", ring, *options)
     assert ran.code == 2
     assert message in ran.err
+
+
+def round_buttons(ring, names, orbit=(0, 0)):
+    rng = np.random.default_rng(1)
+    signals = GAINS * shaken(round_button_signals, orbit, (2.5, 2), rng)[:, [3, 2, 0, 1]]
+    rows = [row(name, *cells) for name in names for cells in signals + rng.normal(0, 9, signals.shape)]
+    return table(ring, ["bpm,A,B,C,D", *rows])
+
+
+def test_the_report_says_that_the_map_is_not_the_bpm_and_what_would_fit(ring):
+    report = ring.with_name("report.csv")
+    ran = nlbpm("calibrate", "beam", ring, round_buttons(ring, ["010", "B2"]), "--report", report)
+    assert written(ring)["gains"]["B2"] == pytest.approx(GAINS, rel=1e-3)
+    assert "the map is not that of 010, B2 (2 of the 2" in ran.out
+    assert float(re.search(r"Buttons (\S+) ± \S+ times as wide", ran.out)[1]) == pytest.approx(
+        0.866, abs=0.015
+    )
+    assert "not their diameter" in ran.out
+    for found in csv.DictReader(report.read_text("utf-8-sig").splitlines()):
+        assert (found["differs_from_map"], found["button_shift"]) == ("1", "0")
+        assert float(found["button_size"]) == pytest.approx(0.866, abs=3 * float(found["button_size_error"]))
+
+
+def test_a_map_is_trusted_on_request_unless_the_beam_contradicts_it(ring):
+    command = ("calibrate", "beam", ring, round_buttons(ring, ["B2"], orbit=(4, 1)))
+    refused = nlbpm(*command, "--trust-map")
+    assert refused.code == 1
+    assert "cannot be trusted" in refused.out
+    assert "times as wide would fit" in refused.out
+
+    keys = yaml.safe_load(ring.read_text())
+    geometries = {
+        name: {"chamber": PIPE, "buttons": {"angle": 45, "diameter": 6}} for name in keys["geometries"]
+    }
+    ring.write_text(yaml.safe_dump(keys | {"geometries": geometries}))
+    assert "The beam says" not in nlbpm(*command).out
+    wide = max(written(ring)["made"]["B2"]["errors"])
+    assert "hold for an exact map" in nlbpm(*command, "--trust-map").out
+    assert max(written(ring)["made"]["B2"]["errors"]) < wide / 2
+    assert written(ring)["made"]["B2"]["how"].endswith("trusted")
+    assert written(ring)["gains"]["B2"] == pytest.approx(GAINS, rel=1e-3)

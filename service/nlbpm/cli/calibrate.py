@@ -90,6 +90,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="PERCENT",
         help="leave a BPM alone if a gain is less certain (default: 0.5)",
     )
+    add(
+        "--trust-map",
+        action="store_true",
+        help="take the map for exact, for narrower errors off the centre (default: fit the BPM's shape too)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -103,9 +108,8 @@ def run(args: argparse.Namespace) -> int:
         bpms[args.bpm]  # An unknown name is refused before anything is measured.
     output: Path | None = args.output or bpms.gains_path
     if args.report:
-        others = [Path(args.geometry), output, bpms.gains_path, args.signals, *getattr(args, "files", [])]
-        if args.report.resolve() in [path.resolve() for path in others if path]:
-            raise InputError(f"the report would replace {args.report}; give it a file of its own")
+        inputs = [Path(args.geometry), args.signals, *getattr(args, "files", [])]
+        _protect(args.report, [*inputs, output, bpms.gains_path])
     in_force = [path for path in (bpms.gains_path, output) if path and path.exists() and path.stat().st_size]
     if in_force:
         bpms = bpms.reading_gains(in_force[0])
@@ -113,7 +117,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{output}: there is no folder {output.parent}")
 
     outcomes = _from_beam(args, bpms) if args.method == "beam" else _from_coupling(args, bpms)
-    print(summary(outcomes))
+    print(summary(outcomes, trust_map=args.method == "beam" and args.trust_map))
     if args.report:
         with atomic_write(args.report) as file:
             file.write(as_csv(outcomes).encode("utf-8-sig"))
@@ -121,13 +125,21 @@ def run(args: argparse.Namespace) -> int:
     if not count:
         _warn("no BPM could be calibrated, so no gains were written")
         return NOTHING_CALIBRATED
-    if output is None or args.dry_run:
-        print("No gains were written" + ("." if args.dry_run else "; name a file with --output."))
+    if args.dry_run:
+        print("No gains were written.")
+        return 0
+    if output is None:
+        print("No gains were written; name a file with --output.")
         return 0
     save_gains(output, outcomes)
     reload = " Write 1 to the IOC's RELOAD to put them in force." if output == bpms.gains_path else ""
     print(f"Wrote the gains of {count} of {len(outcomes)} BPMs to {output}.{reload}")
     return 0
+
+
+def _protect(report: Path, others: list[Path | None]) -> None:
+    if report.resolve() in [path.resolve() for path in others if path]:
+        raise InputError(f"the report would replace {report}; give it a file of its own")
 
 
 def _warn(message: str) -> None:
@@ -165,8 +177,11 @@ def _live_signals(args: argparse.Namespace, bpms: "BpmSet") -> "_Beam":
 
 
 def _chosen(args: argparse.Namespace, bpms: "BpmSet", signals: "dict[str, Floats]", inputs: str) -> "_Beam":
-    bpms = bpms.for_turns() if inputs == "turns" and not args.noise else bpms
-    return bpms, signals if args.bpm is None else {args.bpm: signals[args.bpm]}
+    if inputs == "turns" and not args.noise:
+        bpms = bpms.for_turns()
+    if args.bpm is not None:
+        signals = {args.bpm: signals[args.bpm]}
+    return bpms, signals
 
 
 def _from_beam(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
@@ -176,9 +191,13 @@ def _from_beam(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
         raise InputError("give either a file of SIGNALS or --live")
     if not args.live and (args.inputs or args.count or args.seconds):
         raise InputError("--inputs, --count and --seconds go with --live")
-    bpms, signals = _live_signals(args, bpms) if args.live else _file_signals(args, bpms, args.bpm)
-    source = "the live ring" if args.live else args.signals.name
-    return calibrate_from_beam(bpms, signals, source, args.max_error / 100)
+    if args.live:
+        source = "the live ring"
+        bpms, signals = _live_signals(args, bpms)
+    else:
+        source = args.signals.name
+        bpms, signals = _file_signals(args, bpms, args.bpm)
+    return calibrate_from_beam(bpms, signals, source, args.max_error / 100, args.trust_map)
 
 
 def _from_coupling(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
@@ -202,6 +221,8 @@ def _from_coupling(args: argparse.Namespace, bpms: "BpmSet") -> "list[Outcome]":
             if name in couplings:
                 raise InputError(f"{path}: {name} already has couplings, from {couplings[name][1]}")
             couplings[name] = matrix, source
-    sole = next(iter(couplings)) if len(couplings) == 1 else None
-    bpms, signals = _file_signals(args, bpms, sole) if args.signals else (bpms, {})
+    signals: dict[str, Floats] = {}
+    if args.signals:
+        only_bpm = next(iter(couplings)) if len(couplings) == 1 else None
+        bpms, signals = _file_signals(args, bpms, only_bpm)
     return calibrate_from_coupling(bpms, couplings, signals, args.max_disagreement / 100)

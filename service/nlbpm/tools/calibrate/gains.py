@@ -4,7 +4,7 @@ A source of beam data has only to give a mapping of BPM names to raw (n, 4) sign
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +13,10 @@ from nlbpm.arrays import Floats
 from nlbpm.beam.gains.descent import MIN_SAMPLES
 from nlbpm.beam.gains.from_beam import LARGEST_RATIO, gains_from_beam
 from nlbpm.beam.gains.from_coupling import PAIRS, gains_from_coupling
+from nlbpm.beam.gains.shape import Shape
 from nlbpm.config.gains import NewGains, update_gains
 from nlbpm.errors import InputError
+from nlbpm.maps.response import ResponseMap
 from nlbpm.pipeline.positions import Column
 from nlbpm.pipeline.status import Status
 from nlbpm.tools.bpms import BpmSet, BpmSetup
@@ -33,26 +35,35 @@ class Effect:
     @property
     def chi2_change(self) -> float:
         """As a fraction: -1 is all of it gone."""
-        return self.chi2[1] / self.chi2[0] - 1 if self.measured and self.chi2[0] else np.nan
+        before, after = self.chi2
+        if not (self.measured and before):
+            return np.nan
+        return after / before - 1
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """One BPM's new `entry` for the gains file, or else a `refusal`."""
+
     name: str
     entry: NewGains | None = None
     refusal: str | None = None
     effect: Effect | None = None
     disagreement: float = np.nan  # between the two directions of a coupling, at worst
+    map: ResponseMap | None = None  # that the beam was held against
+    shape: Shape | None = None  # of the BPM beside that map
 
 
 def calibrate_from_beam(
-    bpms: BpmSet, signals: Mapping[str, Floats], source: str, max_error: float
+    bpms: BpmSet, signals: Mapping[str, Floats], source: str, max_error: float, trust_map: bool = False
 ) -> list[Outcome]:
     """`source` says where the signals came from, for the gains file."""
-    return [_from_beam(name, bpms[name], raw, source, max_error) for name, raw in signals.items()]
+    return [_from_beam(name, bpms[name], raw, source, max_error, trust_map) for name, raw in signals.items()]
 
 
-def _from_beam(name: str, setup: BpmSetup, raw: Floats, source: str, max_error: float) -> Outcome:
+def _from_beam(
+    name: str, setup: BpmSetup, raw: Floats, source: str, max_error: float, trust_map: bool
+) -> Outcome:
     if not len(raw):
         return Outcome(name, refusal="no signals came from it")
     status = setup.locate(raw).status
@@ -63,18 +74,24 @@ def _from_beam(name: str, setup: BpmSetup, raw: Floats, source: str, max_error: 
             name, refusal=f"only {(~unfit).sum()} of {len(raw)} samples are usable; the rest are {cause}"
         )
     raw = raw[~unfit]
-    found = gains_from_beam(setup.map, raw - np.array(setup.pedestals), max_error=max_error)
+    found = gains_from_beam(
+        setup.map, raw - np.array(setup.pedestals), max_error=max_error, trust_map=trust_map
+    )
     if not found.valid and np.mean(status == Status.BAD_SIGNAL) > 0.5:
         remedy = "check for a dead or masked button, the button order and the geometry"
         return Outcome(name, refusal=f"most samples are BAD_SIGNAL, and no gains correct them; {remedy}")
+    outcome = Outcome(name, refusal=found.refusal, map=setup.map, shape=found.shape)
     if not found.valid:
-        return Outcome(name, refusal=found.refusal)
+        return outcome
     how = (
         f"beam: {found.used.sum()} samples from {source}, moving {found.motion[0]:.2f} x "
         f"{found.motion[1]:.2f} mm rms; map {setup.map.identity}"
     )
+    if trust_map:
+        how += ", trusted"
     gains, errors = (setup.order.from_paper(values).tolist() for values in (found.gains, found.errors))
-    return Outcome(name, NewGains(gains, how, errors), effect=_effect(setup, found.gains, raw[found.used]))
+    effect = _effect(setup, found.gains, raw[found.used])
+    return replace(outcome, entry=NewGains(gains, how, errors), effect=effect)
 
 
 def calibrate_from_coupling(
@@ -116,7 +133,9 @@ def _from_coupling(
             f"one gain would be {ratio:.1f} times another; check for a dead button or a slip in the data"
         )
         return Outcome(name, refusal=refusal, disagreement=worst)
-    how = f"coupling: {source}" + ("" if np.isnan(worst) else f"; directions agree within {worst:.2%}")
+    how = f"coupling: {source}"
+    if not np.isnan(worst):
+        how += f"; directions agree within {worst:.2%}"
     effect = _effect(setup, setup.order.to_paper(gains), raw)
     return Outcome(name, NewGains(gains.tolist(), how), effect=effect, disagreement=worst)
 
@@ -124,9 +143,7 @@ def _from_coupling(
 def _effect(setup: BpmSetup, gains: Floats, raw: Floats | None) -> Effect | None:
     measured = raw is not None and len(raw) > 0
     if raw is None or not measured:
-        centred = setup.map.signals(0.0, 0.0) * gains
-        strength = max(1e3 * setup.noise, setup.limits.min_sum or 0) * max(setup.gains) / centred.mean()
-        raw = (strength * centred + np.array(setup.pedestals))[None]
+        raw = _centred_beam(setup, gains)
     # On one scale, or a gain common to all four buttons would pass for a change in χ².
     q_factor = float(np.mean(setup.gains) / gains.mean())
     before, after = setup.locate(raw), setup.with_gains(gains * q_factor).locate(raw)
@@ -140,6 +157,13 @@ def _effect(setup: BpmSetup, gains: Floats, raw: Floats | None) -> Effect | None
         q_factor=q_factor,
         measured=measured,
     )
+
+
+def _centred_beam(setup: BpmSetup, gains: Floats) -> Floats:
+    """(1, 4): the raw signals through those gains, strong enough to count as beam."""
+    signals = setup.map.signals(0.0, 0.0) * gains
+    strength = max(1e3 * setup.noise, setup.limits.min_sum or 0) * max(setup.gains) / signals.mean()
+    return np.asarray(strength * signals + np.array(setup.pedestals))[None]
 
 
 def _rms(values: Floats) -> float:

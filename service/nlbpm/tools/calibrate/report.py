@@ -8,26 +8,30 @@ import numpy as np
 from nlbpm.files.spreadsheet import text_cell
 from nlbpm.files.terminal import aligned
 from nlbpm.tools.calibrate.gains import Effect, Outcome
+from nlbpm.tools.calibrate.shape_notes import shape_notes
 
-_HEADINGS = (
-    "BPM",
-    "gains, in its button order",
-    "error",
-    "disagreement",
-    "residual",
-    "chi2",
-    "dx/mm",
-    "dy/mm",
-)
+_HEADINGS = {
+    "name": "BPM",
+    "gains": "gains, in its button order",
+    "error": "error",
+    "disagreement": "disagreement",
+    "residual": "residual",
+    "chi2": "chi2",
+    "dx": "dx/mm",
+    "dy": "dy/mm",
+    "size": "button size",
+}
 _CSV_HEADER = (
     "bpm,gain1,gain2,gain3,gain4,error1,error2,error3,error4,disagreement,"
-    "chi2_before,chi2_after,chi2_change,residual_before,residual_after,dx,dy,refusal"
+    "chi2_before,chi2_after,chi2_change,residual_before,residual_after,dx,dy,refusal,"
+    "differs_from_map,button_size,button_size_error,button_shift,button_shift_error"
 )
 _NOTABLE_Q_CHANGE = 0.2
 
 
-def summary(outcomes: Sequence[Outcome]) -> str:
-    lines = aligned([_HEADINGS, *(_cells(outcome) for outcome in outcomes if outcome.entry)])
+def summary(outcomes: Sequence[Outcome], trust_map: bool = False) -> str:
+    rows = [_cells(outcome) for outcome in outcomes if outcome.entry]
+    lines = aligned([[row.get(column, "") for column in _HEADINGS] for row in [_HEADINGS, *rows]])
     effects = [outcome.effect for outcome in outcomes if outcome.effect]
     if len(effects) > 1:
         lines.append(_overall(effects))
@@ -35,10 +39,11 @@ def summary(outcomes: Sequence[Outcome]) -> str:
         lines.append(
             "Where no chi2 is shown, the changes are those for a centred beam; --signals gives real ones."
         )
-    if any(outcome.entry and outcome.entry.errors for outcome in outcomes):
+    if trust_map and rows:
         lines.append(
-            "The errors are the noise's alone: a map that is not quite the BPM's can add several percent."
+            "The errors hold for an exact map: one that is not quite the BPM's can add a percent or more."
         )
+    lines += shape_notes(outcomes)
     for outcome in outcomes:
         if outcome.effect and abs(outcome.effect.q_factor - 1) > _NOTABLE_Q_CHANGE:
             lines.append(f"{outcome.name}: Q will be {outcome.effect.q_factor:.2f} times what it was")
@@ -46,18 +51,22 @@ def summary(outcomes: Sequence[Outcome]) -> str:
     return "\n".join(lines)
 
 
-def _cells(outcome: Outcome) -> tuple[str, ...]:
-    assert outcome.entry is not None
-    entry, effect = outcome.entry, outcome.effect
-    return (
-        outcome.name,
-        " ".join(f"{gain:.5f}" for gain in entry.gains),
-        f"{max(entry.errors):.3%}" if entry.errors else "",
-        "" if math.isnan(outcome.disagreement) else f"{outcome.disagreement:.2%}",
-        "{:.3%} -> {:.3%}".format(*effect.residual) if effect else "",
-        f"{effect.chi2_change:+.2%}" if effect and effect.measured else "",
-        *([f"{shift:+.3f}" for shift in effect.shift] if effect else ["", ""]),
-    )
+def _cells(outcome: Outcome) -> dict[str, str]:
+    entry, effect, shape = outcome.entry, outcome.effect, outcome.shape
+    assert entry is not None
+    cells = {"name": outcome.name, "gains": " ".join(f"{gain:.5f}" for gain in entry.gains)}
+    if entry.errors:
+        cells["error"] = f"{max(entry.errors):.3%}"
+    if not math.isnan(outcome.disagreement):
+        cells["disagreement"] = f"{outcome.disagreement:.2%}"
+    if effect:
+        cells["residual"] = "{:.3%} -> {:.3%}".format(*effect.residual)
+        cells["dx"], cells["dy"] = (f"{shift:+.3f}" for shift in effect.shift)
+    if effect and effect.measured:
+        cells["chi2"] = f"{effect.chi2_change:+.2%}"
+    if shape and shape.differs:
+        cells["size"] = f"{shape.size:.3f} ± {shape.size_error:.3f}"
+    return cells
 
 
 def _overall(effects: Sequence[Effect]) -> str:
@@ -76,15 +85,28 @@ def _overall(effects: Sequence[Effect]) -> str:
 def as_csv(outcomes: Sequence[Outcome]) -> str:
     lines = [_CSV_HEADER]
     for outcome in outcomes:
-        entry, effect = outcome.entry, outcome.effect
-        numbers = [
-            *(entry.gains if entry else [math.nan] * 4),
-            *(entry.errors if entry and entry.errors else [math.nan] * 4),
-            outcome.disagreement,
-            *(effect.chi2 if effect and effect.measured else [math.nan] * 2),
-            *([effect.chi2_change, *effect.residual, *effect.shift] if effect else [math.nan] * 5),
-        ]
-        cells = ["" if math.isnan(number) else f"{number:.7g}" for number in numbers]
-        refusal = '"' + outcome.refusal.replace('"', '""') + '"' if outcome.refusal else ""
-        lines.append(",".join([text_cell(outcome.name), *cells, refusal]))
+        cells = {name: f"{value:.7g}" for name, value in _numbers(outcome).items() if not math.isnan(value)}
+        cells["bpm"] = text_cell(outcome.name)
+        if outcome.refusal:
+            cells["refusal"] = '"' + outcome.refusal.replace('"', '""') + '"'
+        lines.append(",".join(cells.get(column, "") for column in _CSV_HEADER.split(",")))
     return "\n".join(lines) + "\n"
+
+
+def _numbers(outcome: Outcome) -> dict[str, float]:
+    """By the CSV's headings."""
+    numbers = {"disagreement": outcome.disagreement}
+    if entry := outcome.entry:
+        numbers |= {f"gain{button}": gain for button, gain in enumerate(entry.gains, 1)}
+        numbers |= {f"error{button}": error for button, error in enumerate(entry.errors or (), 1)}
+    if effect := outcome.effect:
+        numbers["residual_before"], numbers["residual_after"] = effect.residual
+        numbers["dx"], numbers["dy"] = effect.shift
+        if effect.measured:
+            numbers["chi2_before"], numbers["chi2_after"] = effect.chi2
+            numbers["chi2_change"] = effect.chi2_change
+    if shape := outcome.shape:
+        numbers["differs_from_map"] = shape.differs
+        numbers["button_size"], numbers["button_size_error"] = shape.size, shape.size_error
+        numbers["button_shift"], numbers["button_shift_error"] = shape.shift, shape.shift_error
+    return numbers
