@@ -64,7 +64,9 @@ class LockinReader:
         self._noise = np.array([each.noise if each else 1.0 for each in inputs])
 
     def measure(self, frame: Frame, orbit: Samples, settings: Settings, tunes: Tunes | float) -> PlaneOptics:
-        tune = (tunes.driven(self._plane) or np.nan) if isinstance(tunes, Tunes) else tunes
+        if not isinstance(tunes, Tunes):
+            tunes = Tunes(tunes, tunes)
+        tune = tunes.driven(self._plane) or np.nan
         first, second = frame.raw[:, :4], frame.raw[:, 4:]
         with np.errstate(invalid="ignore", over="ignore"):
             polar = first * np.exp(1j * second * self._radians)
@@ -77,5 +79,5 @@ class LockinReader:
 
         closed = usable(orbit.fit.x), usable(orbit.fit.y), usable(orbit.fit.q)
         return self._solver.from_lockin(
-            self._plane, phasors, *closed, settings.masked, self._noise, settings.linear, tune
+            self._plane, phasors, *closed, settings.masked, self._noise, settings.linear, tune, tunes
         )

@@ -1,68 +1,142 @@
-"""From each BPM's complex amplitudes in one mode to advances, coupling and the comparison with a model."""
+"""From each BPM's complex amplitudes in one mode to advances, β, coupling and the comparison with a model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Complexes, Floats
-from nlbpm.beam.optics.values import ModelOptics, OpticsFault, PlaneOptics
+from nlbpm.arrays import Bools, Complexes, Floats, Ints
+from nlbpm.beam.optics.alignment import Alignment
+from nlbpm.beam.optics.beta_from_phase import BetaFromPhase
+from nlbpm.beam.optics.free_optics import free_reading
+from nlbpm.beam.optics.robust import median, scatter, wrapped
+from nlbpm.beam.optics.values import Driven, ModelOptics, ModeReading, OpticsFault, PlaneOptics, Tunes
 
 MAX_PHASE_ERROR = 0.25  # rad
 
-
-def plane_optics(
-    plane: int,
-    tune: float,
-    amplitudes: Complexes,
-    phase_err: Floats,
-    chi2: Floats,
-    seen: Bools,
-    model: ModelOptics | None,
-) -> PlaneOptics:
-    """`amplitudes` holds Aₓ and A_y on the ring's axes, shape (BPMs, 2)."""
-    valid = seen & np.isfinite(amplitudes).all(axis=1) & (phase_err < MAX_PHASE_ERROR)
-    if not valid.any():
-        return PlaneOptics.invalid(len(valid))
-    own, other = np.where(valid, amplitudes.T, np.nan)[[plane, 1 - plane]]
-    phase = _wrapped(np.angle(own))
-    ratio = other / own
-    advance = _steps(phase, valid) % (2 * np.pi)
-    advance[advance == 2 * np.pi] = 0.0  # from a step that is negative by less than rounding
-
-    unknown = np.full((2, len(valid)), np.nan)
-    betas = unknown if model is None else np.array([model.beta_x, model.beta_y])
-    phases = unknown if model is None else np.array([model.phase_x, model.phase_y])
-    normalised = np.where(valid, ratio * np.sqrt(betas[plane] / betas[1 - plane]), complex(np.nan, np.nan))
-    return PlaneOptics(
-        tune=tune,
-        fault=np.where(valid, OpticsFault.NONE, OpticsFault.NO_LINE),
-        beta_phase=unknown[0].copy(),
-        beta_phase_err=unknown[0].copy(),
-        cbar_err=unknown[0].copy(),
-        derive=lambda fault: plane_optics(plane, tune, amplitudes, phase_err, chi2, fault == 0, model),
-        phase=phase,
-        phase_err=np.where(valid, phase_err, np.nan),
-        amplitude=np.abs(own),
-        advance=advance,
-        chi2=np.where(valid, chi2, np.nan),
-        coupling_ratio=np.abs(ratio),
-        coupling_phase=_wrapped(np.angle(ratio)),
-        advance_error=_wrapped(advance - _steps(phases[plane], valid)),
-        beta=_beta_from_amplitude(np.abs(own), betas[plane]),
-        cbar12=normalised.imag.copy(),
-        cbar22=-normalised.real if plane == 0 else unknown[0].copy(),
-        cbar11=normalised.real.copy() if plane == 1 else unknown[0].copy(),
-    )
+_WRONG_BETA = 3.0  # times the model's, or over it
+_WRONG_SCATTERS = 3.5  # A poor model widens that: a beat stays within one scatter or two.
+_LEAST_FOR_SCALE = 4  # BPMs
+_MOST_GAMMA_SQUARED, _LEAST_GAMMA_SQUARED = 2.0, 0.5
 
 
-def _wrapped(angle: Floats) -> Floats:
-    """Into (−π, π]."""
-    return angle - 2 * np.pi * np.ceil((angle - np.pi) / (2 * np.pi))
+def without_weak_lines(reading: ModeReading) -> ModeReading:
+    error = np.hypot(reading.phase_err, reading.common_err)
+    clear = np.isfinite(reading.amplitudes).all(axis=1) & (error < MAX_PHASE_ERROR)
+    return reading.with_fault(~clear, OpticsFault.NO_LINE)
 
 
-def _steps(values: Floats, valid: Bools) -> Floats:
-    """Each valid value minus the valid one before it."""
-    steps = np.full(len(values), np.nan)
-    steps[np.flatnonzero(valid)[1:]] = np.diff(values[valid])
-    return steps
+def without_wrong_scales(reading: ModeReading, model: ModelOptics | None) -> ModeReading:
+    if model is None:
+        return reading
+    action = np.where(reading.valid, np.log(np.abs(reading.own) ** 2 / model.beta(reading.plane)), np.nan)
+    if np.count_nonzero(np.isfinite(action)) < _LEAST_FOR_SCALE:
+        return reading
+    excess = action - median(action)
+    limit = max(np.log(_WRONG_BETA), _WRONG_SCATTERS * scatter(excess))
+    return reading.with_fault(np.abs(excess) > limit, OpticsFault.WRONG_SCALE)
+
+
+def without_misaligned(reading: ModeReading, alignment: Alignment) -> ModeReading:
+    reading = reading.with_fault(alignment.out_of_step, OpticsFault.OUT_OF_STEP)
+    reading = reading.with_fault(alignment.reversed[reading.plane], OpticsFault.REVERSED)
+    return reading.with_fault(alignment.unexplained, OpticsFault.UNLIKE_RING)
+
+
+class RingOptics:
+    """Turns the readings of a mode into what is served."""
+
+    def __init__(self, model: ModelOptics | None, nominal_tunes: Sequence[float]) -> None:
+        self._model, self._nominal_tunes = model, nominal_tunes
+        self._beta_from_phase = [BetaFromPhase(model, plane) for plane in (0, 1)] if model else []
+
+    @np.errstate(all="ignore")
+    def of(self, reading: ModeReading, tunes: Tunes, spoiled_other: Bools) -> PlaneOptics:
+        """`spoiled_other` marks the BPMs whose other plane is of no use, and so nor is their coupling."""
+
+        def derive(fault: Ints) -> PlaneOptics:
+            return self.of(replace(reading, fault=fault), tunes, spoiled_other)
+
+        free, driven = self._free(reading, tunes)
+        valid = free.valid
+        blank = PlaneOptics.invalid(len(valid), free.fault)
+        if not valid.any():
+            return blank
+        own = np.where(valid, free.own, complex(np.nan, np.nan))
+        ratio = np.where(spoiled_other, complex(np.nan, np.nan), free.other / own)
+        phase = wrapped(np.angle(own))
+        bpms = np.flatnonzero(valid)
+        advance = np.full(len(valid), np.nan)
+        advance[bpms[1:]] = np.diff(phase[bpms]) % (2 * np.pi)
+        advance[advance == 2 * np.pi] = 0.0  # from a step that is negative by less than rounding
+        optics = replace(
+            blank,
+            tune=reading.tune,
+            driven=driven,
+            derive=derive,
+            phase=phase,
+            phase_err=np.where(valid, np.hypot(free.phase_err, free.common_err), np.nan),
+            amplitude=np.where(valid, np.abs(reading.own), np.nan),
+            advance=advance,
+            chi2=np.where(valid, free.chi2, np.nan),
+            coupling_ratio=np.abs(ratio),
+            coupling_phase=wrapped(np.angle(ratio)),
+        )
+        return self._with_model(optics, free, own, ratio)
+
+    def _free(self, reading: ModeReading, tunes: Tunes) -> tuple[ModeReading, Driven]:
+        plane = reading.plane
+        if self._model is None or np.isnan(self._model.exciter_phases[plane]):
+            return reading, Driven.LOOKS_DRIVEN if reading.looks_driven else Driven.NO
+        other = tunes.free(1 - plane) or self._nominal_tunes[1 - plane]
+        return free_reading(reading, self._model, tunes.free(plane) or np.nan, other), Driven.CORRECTED
+
+    def _with_model(
+        self, optics: PlaneOptics, free: ModeReading, own: Complexes, ratio: Complexes
+    ) -> PlaneOptics:
+        model, plane = self._model, free.plane
+        if model is None:
+            return optics
+        bpms = np.flatnonzero(free.valid)
+        modelled = np.full(len(own), np.nan)
+        modelled[bpms[1:]] = model.advance(plane, bpms[:-1], bpms[1:])
+        beta_phase, beta_phase_err = self._beta_from_phase[plane](optics.phase, free.phase_err, free.tune)
+        gamma = _gamma(model, plane, own, own * ratio)
+        scale = gamma * np.sqrt(model.beta(plane) / model.beta(1 - plane))
+        cbar = scale * ratio
+        return replace(
+            optics,
+            advance_error=wrapped(optics.advance - modelled),
+            beta=_beta_from_amplitude(np.abs(own) / gamma, model.beta(plane)),
+            beta_phase=beta_phase,
+            beta_phase_err=beta_phase_err,
+            cbar12=cbar.imag.copy(),
+            cbar22=-cbar.real if plane == 0 else optics.cbar22,
+            cbar11=cbar.real.copy() if plane == 1 else optics.cbar11,
+            cbar_err=scale * np.hypot(free.cross_err / np.abs(own), np.abs(ratio) * free.phase_err),
+        )
+
+
+def _gamma(model: ModelOptics, plane: int, own: Complexes, other: Complexes) -> Floats:
+    """Edwards and Teng's γ: a mode has the share γ² of its action in its own plane, and the rest in the other.
+
+    Two neighbouring BPMs give the action in each plane, through the model's transfer matrix between them.
+    """
+    betas = model.beta(plane), model.beta(1 - plane)
+    bpms = np.flatnonzero(np.isfinite(other * betas[0] * betas[1]))
+    start, end = bpms[:-1], bpms[1:]
+    areas, sines = [], []
+    for which, amplitude, beta in ((plane, own, betas[0]), (1 - plane, other, betas[1])):
+        areas.append((amplitude[start].conj() * amplitude[end]).imag / np.sqrt(beta[start] * beta[end]))
+        sines.append(np.sin(model.advance(which, start, end)))
+    actions = np.nan_to_num([areas[0] * sines[1], areas[1] * sines[0]] * (sines[0] * sines[1]))
+    if not actions[0].sum() > 0:
+        return np.ones(len(own))
+    # The gaps to either side of a BPM, and a little of the ring's mean for where both are blind.
+    near = np.tile(0.05 * actions.mean(axis=1, keepdims=True), len(own))
+    near[:, start] += actions
+    near[:, end] += actions
+    return np.sqrt(np.clip(near[0] / near.sum(axis=0), _LEAST_GAMMA_SQUARED, _MOST_GAMMA_SQUARED))
 
 
 def _beta_from_amplitude(amplitude: Floats, model_beta: Floats) -> Floats:
@@ -72,5 +146,5 @@ def _beta_from_amplitude(amplitude: Floats, model_beta: Floats) -> Floats:
     if not len(actions):
         return np.full(len(amplitude), np.nan)
     # One wild BPM must not scale the whole ring.
-    sane = np.abs(np.log(actions / actions[len(actions) // 2])) < np.log(3)
+    sane = np.abs(np.log(actions / actions[len(actions) // 2])) < np.log(_WRONG_BETA)
     return amplitude**2 / float(actions[sane].mean())

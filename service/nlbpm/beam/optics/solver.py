@@ -10,13 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlbpm.arrays import Floats
+from nlbpm.beam.optics.alignment import Alignment, find_alignment
 from nlbpm.beam.optics.betatron_mode import Stretch, refine_tune
 from nlbpm.beam.optics.lockin_noise import judge_lockin
 from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, button_response, linear_motion, solve_motion
-from nlbpm.beam.optics.ring import plane_optics
+from nlbpm.beam.optics.ring import RingOptics, without_misaligned, without_weak_lines, without_wrong_scales
 from nlbpm.beam.optics.tune_search import Band, find_lines, from_the_kick
 from nlbpm.beam.optics.turn_block import MIN_TURNS, pack_turns
-from nlbpm.beam.optics.values import Method, ModelOptics, PlaneOptics, TurnRecord
+from nlbpm.beam.optics.values import (
+    Method,
+    ModelOptics,
+    ModeReading,
+    OpticsFault,
+    PlaneOptics,
+    Tunes,
+    TurnRecord,
+)
 from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
@@ -68,6 +77,7 @@ class OpticsSolver:
         self._turn_offset = offsets.astype(np.int64)
         self._bands = [Band(float(tune % 1), tune_window) for tune in nominal_tunes]
         self._model, self._method, self._jitter = model, method, phase_jitter
+        self._ring = RingOptics(model, nominal_tunes)
         distinct = {id(bpm): bpm for bpm in maps}.values()
         self._groups = [(bpm, np.flatnonzero([other is bpm for other in maps])) for bpm in distinct]
         self._from_groups = np.argsort(np.concatenate([members for _, members in self._groups]))
@@ -77,32 +87,62 @@ class OpticsSolver:
         self,
         records: Sequence[TurnRecord | None],
         linear: bool = False,
-        driven_tunes: Sequence[float | None] = (None, None),
+        tunes: Sequence[float | None] = (),
     ) -> tuple[PlaneOptics, PlaneOptics]:
-        """The x and y modes of one acquisition. A driven tune is used as it is; None or NaN means search."""
+        """The x and y modes of one shot. `tunes` is a `Tunes`, or its first values.
+
+        A driven tune is used as it is; None or NaN means search.
+        """
+        tunes = Tunes(*tunes)
+        with np.errstate(all="ignore"):
+            readings = self._read_turns(records, linear, tunes)
+            optics = dict(zip((each.plane for each in readings), self._judge(readings, tunes), strict=True))
+        x, y = (optics.get(plane) or PlaneOptics.invalid(self._count) for plane in (0, 1))
+        return x, y
+
+    def alignment(
+        self, records: Sequence[TurnRecord | None], tunes: Sequence[float | None] = ()
+    ) -> Alignment:
+        """The `turn_offset`s and reversed planes that one shot's phases show. It takes a model."""
+        with np.errstate(all="ignore"):
+            readings = [without_weak_lines(each) for each in self._read_turns(records, False, Tunes(*tunes))]
+            return find_alignment(readings, self._model, self._turn_offset)
+
+    def _read_turns(
+        self, records: Sequence[TurnRecord | None], linear: bool, known: Tunes
+    ) -> list[ModeReading]:
         if len(records) != self._count:
             raise InputError(f"there are {len(records)} records for {self._count} BPMs; give None for none")
         bands = [
             Band(float(tune % 1), 0.0, driven=True) if tune is not None and np.isfinite(tune) else nominal
-            for nominal, tune in zip(self._bands, driven_tunes, strict=False)
+            for nominal, tune in zip(self._bands, known, strict=False)
         ]
-        optics = [PlaneOptics.invalid(self._count), PlaneOptics.invalid(self._count)]
-        with np.errstate(all="ignore"):
-            block = from_the_kick(pack_turns(records, self._turn_offset, self._roll))
-            lines = {plane: line for plane, line in enumerate(find_lines(block, bands)) if line}
-            tunes = {plane: line.tune for plane, line in lines.items()}
-            tune_errors = {plane: 0.0 for plane in lines if bands[plane].driven}
-            for plane in sorted(lines.keys() - tune_errors):
-                tune, error = refine_tune(block, plane, lines[plane], _other(tunes, plane))
-                if bands[plane].holds(tune):
-                    tunes[plane], tune_errors[plane] = tune, error
-            stops = {lines[plane].stop for plane in tune_errors}
-            stretches = {stop: Stretch(block, stop, tunes) for stop in stops}
-            for plane, error in tune_errors.items():
-                optics[plane] = self._measure(
-                    stretches[lines[plane].stop], plane, tunes[plane], error, linear
-                )
-        return optics[0], optics[1]
+        block = from_the_kick(pack_turns(records, self._turn_offset, self._roll))
+        lines = {plane: line for plane, line in enumerate(find_lines(block, bands)) if line}
+        tunes = {plane: line.tune for plane, line in lines.items()}
+        tune_errors = {plane: 0.0 for plane in lines if bands[plane].driven}
+        for plane in sorted(lines.keys() - tune_errors):
+            tune, error = refine_tune(block, plane, lines[plane], _other(tunes, plane))
+            if bands[plane].holds(tune):
+                tunes[plane], tune_errors[plane] = tune, error
+        stops = {lines[plane].stop for plane in tune_errors}
+        stretches = {stop: Stretch(block, stop, tunes) for stop in stops}
+        return [
+            self._measure(stretches[lines[plane].stop], plane, tunes[plane], error, linear)
+            for plane, error in tune_errors.items()
+        ]
+
+    def _judge(self, readings: Sequence[ModeReading], tunes: Tunes) -> list[PlaneOptics]:
+        """Hold the readings against the model, and work out the optics from those that stand."""
+        readings = [without_weak_lines(each) for each in readings]
+        alignment = find_alignment(readings, self._model, self._turn_offset)
+        readings = [
+            without_wrong_scales(without_misaligned(each, alignment), self._model) for each in readings
+        ]
+        spoiled = np.zeros((2, self._count), bool)
+        for each in readings:
+            spoiled[each.plane] = ~each.valid & (each.fault != OpticsFault.NO_LINE)
+        return [self._ring.of(each, tunes, spoiled[1 - each.plane]) for each in readings]
 
     def from_lockin(
         self,
@@ -115,11 +155,12 @@ class OpticsSolver:
         noise: ArrayLike,
         linear: bool = False,
         tune: float = np.nan,
+        tunes: Sequence[float | None] = (),
     ) -> PlaneOptics:
         """One mode (0 for x, 1 for y) from gain-corrected Cᵢ and the closed orbit in each BPM's own frame.
 
         `masked` is −1 for no button, and `noise` is that of either part of a phasor. A BPM with a turn offset
-        is invalid unless `tune` is known.
+        is invalid unless the driven `tune` is known. The free tunes are those of `tunes`.
         """
         phasors = np.asarray(phasors, dtype=np.complex128)
         masked = np.broadcast_to(masked, self._count).astype(np.int64)
@@ -138,11 +179,23 @@ class OpticsSolver:
                 motion = linear_motion(response, phasors, noise, self._jitter, masked, plane)
                 errors = linear_motion(response, phasors, noise * scale, self._jitter, masked, plane).errors
             phase_err = errors[:, plane] / np.abs(motion.amplitudes[:, plane])
-            return plane_optics(plane, tune, motion.amplitudes, phase_err, motion.chi2, seen, self._model)
+            fault = np.where(seen, OpticsFault.NONE, OpticsFault.NO_LINE)
+            fault[~np.isfinite(motion.amplitudes).all(axis=1)] = OpticsFault.NO_DATA
+            reading = ModeReading(
+                plane,
+                tune,
+                motion.amplitudes,
+                phase_err,
+                errors[:, 1 - plane],
+                motion.chi2,
+                fault,
+                looks_driven=True,
+            )
+            return self._judge([reading], Tunes(*tunes))[0]
 
     def _measure(
         self, stretch: Stretch, plane: int, tune: float, tune_error: float, linear: bool
-    ) -> PlaneOptics:
+    ) -> ModeReading:
         mode = stretch.mode(plane)
         x, y, q = stretch.orbit
         cos, sin = np.cos(self._roll), np.sin(self._roll)
@@ -156,11 +209,10 @@ class OpticsSolver:
         if linear or self._method == "buttons":
             motion = fit_buttons(stretch.button_noise)
             amplitudes, error = motion.amplitudes, motion.errors[:, plane]
-        phase_err = np.sqrt(
-            (error / np.abs(amplitudes[:, plane])) ** 2 + mode.envelope_error**2 + tune_error**2
-        )
+        phase_err = np.sqrt((error / np.abs(amplitudes[:, plane])) ** 2 + mode.envelope_error**2)
         chi2 = fit_buttons(self._sigma).chi2
-        return plane_optics(plane, tune, amplitudes, phase_err, chi2, mode.seen, self._model)
+        fault = np.where(mode.seen, OpticsFault.NONE, OpticsFault.NO_LINE)
+        return ModeReading(plane, tune, amplitudes, phase_err, error, chi2, fault, tune_error)
 
     def _response(self, x: Floats, y: Floats, q: Floats) -> ButtonResponse:
         parts = [button_response(bpm, x[at], y[at], q[at], self._roll[at]) for bpm, at in self._groups]
@@ -177,7 +229,7 @@ class OpticsSolver:
         """Compile now: doing it at the first acquisition would hold the GIL for seconds."""
         motion = np.cos(np.pi / 2 * np.arange(2 * MIN_TURNS))
         record = TurnRecord(np.ones((len(motion), 4)), motion, motion, np.ones(len(motion)))
-        self.from_turns([record, *[None] * (self._count - 1)], driven_tunes=(0.25, 0.25))
+        self.from_turns([record, *[None] * (self._count - 1)], tunes=(0.25, 0.25))
         self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.arrays import Bools, Complexes, Floats, Ints
 from nlbpm.errors import InputError
 
 Method = Literal["buttons", "positions"]
@@ -121,6 +121,38 @@ class Spectrum:
 
     tunes: Floats
     amplitudes: Floats  # mm
+
+
+@dataclass(frozen=True, eq=False)
+class ModeReading:
+    """One betatron mode as each BPM reads it, before any use of the model."""
+
+    plane: int
+    tune: float  # of the line; NaN if a lock-in's is not known
+    amplitudes: Complexes  # (BPMs, 2): Aₓ and A_y on the ring's axes, in mm
+    phase_err: Floats  # rad; each BPM's own, which is what an advance suffers from
+    cross_err: Floats  # mm, of either part of the amplitude in the other plane
+    chi2: Floats
+    fault: Ints  # OpticsFault
+    common_err: float = 0.0  # rad; of the phase that all BPMs share
+    looks_driven: bool = False
+
+    @property
+    def own(self) -> Complexes:
+        return self.amplitudes[:, self.plane]
+
+    @property
+    def other(self) -> Complexes:
+        return self.amplitudes[:, 1 - self.plane]
+
+    @property
+    def valid(self) -> Bools:
+        valid: Bools = self.fault == OpticsFault.NONE
+        return valid
+
+    def with_fault(self, where: Bools, fault: OpticsFault) -> "ModeReading":
+        """A BPM keeps the first fault that was found in it."""
+        return replace(self, fault=np.where(where & self.valid, fault, self.fault))
 
 
 @dataclass(frozen=True, eq=False)
