@@ -27,7 +27,6 @@ ADVANCE_LIMIT = 1e-3
 TUNE_LIMIT = 1e-5
 SCATTER_LIMIT = 1.3
 OMC3_LIMIT = 1.9e-3
-NOISE_BANDWIDTH = 11 / 9  # of a Tukey window that is half taper
 METHODS = ["positions", "buttons"]
 
 
@@ -96,7 +95,7 @@ def test_scatter_is_near_the_noise_limit_and_is_what_the_error_bars_say(method):
     modes = solver(300, method=method).from_turns(data)
     for mode, phasors, noise in zip(modes, truth, (still.x_err, still.y_err), strict=True):
         error = wrapped(mode.phase - np.angle(phasors))
-        limit = noise / np.abs(phasors) * np.sqrt(2 * NOISE_BANDWIDTH / TURNS)
+        limit = noise / np.abs(phasors) * np.sqrt(2 / TURNS)
         assert rms(error / limit) < SCATTER_LIMIT
         assert rms(error / mode.phase_err) == pytest.approx(1, abs=0.15)
 

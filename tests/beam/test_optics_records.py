@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlbpm
-from nlbpm.beam.optics import demodulation, turn_block
+from nlbpm.beam.optics import button_lines, demodulation, envelope, turn_block
 from nlbpm.beam.optics.solver import ModelOptics, OpticsSolver, TurnRecord
 from nlbpm.beam.optics.values import COLUMNS
 from nlbpm.errors import InputError
@@ -232,14 +232,15 @@ def test_bad_data_never_raises_and_what_is_invalid_is_nan(data):
 
 
 def test_nothing_is_compiled_after_the_constructor():
-    kernels = [each for module in (demodulation, turn_block) for each in vars(module).values()]
-    kernels = [each for each in kernels if hasattr(each, "signatures")]
+    modules = button_lines, demodulation, envelope, turn_block
+    kernels = [each for module in modules for each in vars(module).values()]
+    kernels = [each for each in kernels if hasattr(each, "signatures") and each is not envelope._splines]
     ring = solver(2, method="buttons")
-    assert [len(each.signatures) for each in kernels] == [1] * 5
+    assert [len(each.signatures) for each in kernels] == [1] * 11
     data = records(*moving(2)[1:])
     data[0].x.flags.writeable = False
     assert ring.from_turns([data[0], cut(data[1], slice(None, None, 1))], True)[0].valid.any()
-    assert [len(each.signatures) for each in kernels] == [1] * 5
+    assert [len(each.signatures) for each in kernels] == [1] * 11
 
 
 @pytest.mark.parametrize(

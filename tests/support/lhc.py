@@ -16,6 +16,6 @@ def lhc_motion(path):
 
 
 def plain_phases(positions, tune):
-    """A Fourier sum under another window, so that the two differ by a share of the LHC's own noise."""
+    """A Fourier sum with no window."""
     turns = positions.shape[-1]
-    return np.angle(positions @ (np.hanning(turns) * np.exp(-2j * np.pi * tune * np.arange(turns))))
+    return np.angle(positions @ (np.exp(-2j * np.pi * tune * np.arange(turns))))

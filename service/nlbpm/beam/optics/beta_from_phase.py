@@ -103,7 +103,8 @@ def _chances(cost: Floats) -> Floats:
     # Each phase enters the fits of all its neighbours, and must count only once.
     evidence = np.log(likelihood @ local.T).sum(axis=0) / (2 * _REACH)
     chances: Floats = likelihood * (np.exp(evidence - evidence.max()) @ local)
-    return chances / chances.sum(axis=1, keepdims=True)
+    chances /= chances.sum(axis=1, keepdims=True)
+    return chances
 
 
 def _lenses(model: ModelOptics, plane: int, bpm_phases: Floats, lap: float) -> tuple[Floats, Floats]:

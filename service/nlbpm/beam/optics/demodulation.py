@@ -1,154 +1,201 @@
-"""Windowed least squares of every BPM's waveforms to an offset, a drift and lines at known tunes.
+"""Least squares of every BPM's waveforms to an offset, a drift and the ring's own motion in each mode.
 
-For a long, whole record this is a windowed Fourier sum. Unlike that sum, it stays exact when turns are
+For a long, whole record of steady motion this is a Fourier sum. Unlike that sum, it stays exact when turns are
 missing, or when the record is too short to part a line from its mirror image or from the other plane's.
+
+A basis is (terms, turns). It may be shorter than the values, and then their later turns are not looked at.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
-from nlbpm.arrays import Complexes, Floats
-from nlbpm.beam.optics.turn_block import Singles, Window
+from nlbpm.arrays import Bools, Complexes, Floats
+from nlbpm.beam.optics.turn_block import Singles
 from nlbpm.compiled.jit import kernel
 
-_CACHED_TURNS = 512  # turns taken at a time, so that the cost of a turn does not grow with the record
-_SPECTRUM_SAMPLES = 1 << 17  # likewise for transforms
-_NOISE_BINS = 256
+_CACHED_TURNS = 1024  # taken at a time, so that the cost of a turn does not grow with the record
+_NOISE_TURNS = 512  # twice the number of frequencies at which the noise is read
 
 
 @dataclass(frozen=True, eq=False)
-class LineFit:
-    basis: Floats  # (terms, turns): 1, the time, then the cosine and the sine at each tune
-    coefficients: Floats  # (BPMs, channels, terms)
+class ModeFit:
+    coefficients: Floats  # (channels, BPMs, terms)
     covariance: Floats  # (BPMs, terms, terms), for white noise of unit variance
 
-    @property
-    def offsets(self) -> Floats:
-        return self.coefficients[:, :, 0]
+    def phasors(self, mode: int) -> Complexes:
+        """(channels, BPMs): a channel moves as the real part of its phasor times the mode's motion."""
+        return self.coefficients[:, :, 2 + 2 * mode] - 1j * self.coefficients[:, :, 3 + 2 * mode]
 
-    def carrier(self, line: int) -> Floats:
-        """The cosine and the sine at the tune of this index."""
-        return self.basis[2 + 2 * line : 4 + 2 * line]
-
-    def phasors(self, line: int) -> Complexes:
-        """(BPMs, channels), with the phase of column 0."""
-        return self.coefficients[:, :, 2 + 2 * line] - 1j * self.coefficients[:, :, 3 + 2 * line]
-
-    def noise_gain(self, line: int) -> Floats:
+    def noise_gain(self, mode: int) -> Floats:
         """The error of a phasor in its worst direction, for unit noise on each turn."""
-        at = 2 + 2 * line
+        at = 2 + 2 * mode
         cos, sin = self.covariance[:, at, at], self.covariance[:, at + 1, at + 1]
         gain: Floats = np.sqrt((cos + sin) / 2 + np.hypot((cos - sin) / 2, self.covariance[:, at, at + 1]))
         return gain
 
-    def residuals(self, series: Singles, channels: slice) -> Singles:
-        """What is left of these channels, shape (BPMs, channels, turns). Meaningless on unusable turns."""
-        left = np.empty((len(series), channels.stop - channels.start, self.basis.shape[1]), np.float32)
-        _subtract(series, channels.start, self.basis, self.coefficients, left)
-        return left
+
+def make_basis(turns: int, motions: Sequence[Complexes]) -> Singles:
+    """1, the time, and the real and imaginary parts of each mode's motion."""
+    basis = np.empty((2 + 2 * len(motions), turns), np.float32)
+    basis[0], basis[1] = 1, np.arange(turns) / turns - 0.5
+    for mode, motion in enumerate(motions):
+        basis[2 + 2 * mode], basis[3 + 2 * mode] = motion.real[:turns], motion.imag[:turns]
+    return basis
 
 
-def fit_lines(series: Singles, channels: int, window: Window, tunes: Sequence[float]) -> LineFit:
-    """Fit the first so many channels."""
-    turns = np.arange(window.weights.shape[1], dtype=np.float64)
-    rows = [np.ones_like(turns), turns / len(turns) - 0.5]
-    for tune in tunes:
-        rows += [np.cos(2 * np.pi * tune * turns), np.sin(2 * np.pi * tune * turns)]
-    basis = np.array(rows)
-    gram = np.zeros((len(series), len(basis), len(basis)))
-    _overlap(window.weights, basis, gram)
-    # The ridge keeps an empty window or two equal tunes solvable; the noise gain then rules the result out.
-    inverse = np.linalg.inv(gram + 1e-14 * (window.total[:, None, None] + 1) * np.eye(len(basis)))
-    coefficients = np.einsum(
-        "bkl,bcl->bck", inverse, weighted_sums(series, slice(0, channels), window, basis)
-    )
-    return LineFit(basis, coefficients, inverse * (window.energy / window.total)[:, None, None])
+def fit_modes(channels: Singles, usable: Bools, basis: Singles) -> ModeFit:
+    """`channels` is (channels, BPMs, turns), and zero on unusable turns."""
+    sums = np.array([project(channel, basis) for channel in channels])
+    return solve_modes(sums, overlaps(usable, basis))
 
 
-def weighted_sums(series: Singles, channels: slice, window: Window, basis: Floats) -> Floats:
-    """Σ weight · channel · term over the turns, shape (BPMs, channels, terms)."""
-    sums = np.zeros((len(series), channels.stop - channels.start, len(basis)))
-    _project(series, channels.start, window.weights, basis, sums)
+def solve_modes(sums: Floats, gram: Floats) -> ModeFit:
+    # The ridge keeps an empty record or two equal tunes solvable; the noise gain then rules the result out.
+    gram = gram + 1e-12 * (gram[:, :1, :1] + 1) * np.eye(gram.shape[-1])
+    distinct = gram[:1] if (gram == gram[0]).all() else gram
+    inverse = np.broadcast_to(np.linalg.inv(distinct), gram.shape)
+    return ModeFit(np.einsum("bkl,cbl->cbk", inverse, sums), inverse)
+
+
+def project(values: Singles, basis: Singles) -> Floats:
+    """Σ value · term over the turns, shape (BPMs, terms)."""
+    sums = np.zeros((len(values), len(basis)))
+    _project(values, basis, sums)
     return sums
 
 
-def power_spectra(residuals: Singles, window: Window) -> Floats:
-    """Shape (BPMs, channels, bins), from tune 0 to 0.5, scaled so that white noise gives its variance."""
-    bpms, channels, turns = residuals.shape
-    step = 1 << max(turns.bit_length() - 3, 1)  # a length with small factors alone
-    length = -(-turns // step) * step
-    power = np.empty((bpms, channels, length // 2 + 1))
-    scale = np.where(window.count > 0, 1 / window.energy, 0)[:, None, None]
-    together = max(_SPECTRUM_SAMPLES // (channels * length), 1)
-    for first in range(0, bpms, together):
-        some = slice(first, first + together)
-        tapered = np.multiply(residuals[some], window.weights[some, None], dtype=np.float64)
-        spectra = np.fft.rfft(tapered, length)
-        power[some] = (spectra.real**2 + spectra.imag**2) * scale[some]
+def overlaps(usable: Bools, basis: Singles) -> Floats:
+    """Σ term · term over each BPM's usable turns, shape (BPMs, terms, terms)."""
+    gram = np.zeros((len(usable), len(basis), len(basis)))
+    _overlap(usable, basis, gram)
+    return gram
+
+
+def subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Floats, left: Singles) -> None:
+    """Fill `left` with what the fit leaves of the values, and with zero on unusable turns."""
+    _subtract(values, usable, basis, np.ascontiguousarray(coefficients, np.float32), left)
+
+
+def combine(values: Singles, weights: Floats, turns: int) -> Singles:
+    """Σ weight · value over the BPMs. `weights` is (sums, BPMs), and the result (sums, turns)."""
+    sums = np.zeros((len(weights), turns), np.float32)
+    _combine(values, np.ascontiguousarray(weights, np.float32), sums)
+    return sums
+
+
+def white_variance(residuals: Singles, usable: Bools, window: Floats) -> Floats:
+    """Each BPM's noise on one turn under this window, whatever lines the residuals hold."""
+    weights = window.astype(np.float32)
+    # Folding a record onto a shorter one samples its spectrum at fewer frequencies.
+    folded = np.zeros(
+        (len(residuals), min(scipy.fft.next_fast_len(len(window), True), _NOISE_TURNS)), np.float32
+    )
+    _fold(residuals, weights, folded)
+    power = power_spectra(folded)
+    return noise_level(power) / overlaps(usable, weights[None])[:, 0, 0]
+
+
+def power_spectra(values: Singles, length: int | None = None) -> Singles:
+    spectra = scipy.fft.rfft(values, length)
+    power: Singles = spectra.real**2
+    power += spectra.imag**2
     return power
 
 
-def noise_variance(power: Floats) -> Floats:
-    """The white level under spectra, whatever lines they hold, from the median of their last axis."""
-    bins = power[..., 1 : -1 : max((power.shape[-1] - 1) // _NOISE_BINS, 1)]
+def noise_level(power: Singles | Floats) -> Floats:
+    """The white level under spectra, from the median of their last axis."""
+    bins = power[..., 1 : -1 : max(2 * (power.shape[-1] - 1) // _NOISE_TURNS, 1)]
     middle = bins.shape[-1] // 2
-    variance: Floats = np.partition(bins, middle)[..., middle] / np.log(2)
-    return variance
+    level: Floats = np.partition(bins, middle)[..., middle].astype(np.float64) / np.log(2)
+    return level
 
 
 @kernel(nogil=True, fastmath={"reassoc", "contract"})
-def _overlap(weights: Singles, basis: Floats, gram: Floats) -> None:
-    bpms, turns = weights.shape
+def _project(values: Singles, basis: Singles, sums: Floats) -> None:
+    terms, turns = basis.shape
     for start in range(0, turns, _CACHED_TURNS):
-        stop = min(start + _CACHED_TURNS, turns)
-        for bpm in range(bpms):
-            weight = weights[bpm, start:stop]
-            for row in range(len(basis)):
+        count = min(_CACHED_TURNS, turns - start)
+        for bpm in range(len(values)):
+            data = values[bpm, start:]
+            for term in range(0, terms, 2):  # Two at a time share their loads, and end their loops together.
+                one, other = basis[term, start:], basis[min(term + 1, terms - 1), start:]
+                first = second = np.float32(0)
+                for turn in range(count):
+                    first += data[turn] * one[turn]
+                    second += data[turn] * other[turn]
+                sums[bpm, term] += first
+                if term + 1 < terms:
+                    sums[bpm, term + 1] += second
+
+
+@kernel(nogil=True, fastmath={"reassoc", "contract"})
+def _overlap(usable: Bools, basis: Singles, gram: Floats) -> None:
+    """Most BPMs have every turn of most stretches, and share one sum over it."""
+    terms, turns = basis.shape
+    for start in range(0, turns, _CACHED_TURNS):
+        count = min(_CACHED_TURNS, turns - start)
+        whole = -1  # a BPM that has the stretch's sums, in `shared`
+        shared = np.empty((terms, terms))
+        for bpm in range(len(usable)):
+            good, present = usable[bpm, start:], 0
+            for turn in range(count):
+                present += good[turn]
+            for row in range(terms if present else 0):
                 for column in range(row + 1):
-                    one, other = basis[row, start:stop], basis[column, start:stop]
                     total = 0.0
-                    for turn in range(stop - start):
-                        total += weight[turn] * one[turn] * other[turn]
+                    if present == count and whole >= 0:
+                        total = shared[row, column]
+                    else:
+                        one, other = basis[row, start:], basis[column, start:]
+                        for turn in range(count):
+                            total += np.float64(one[turn] * np.float32(good[turn])) * other[turn]
+                        if present == count:
+                            shared[row, column] = total
                     gram[bpm, row, column] += total
                     gram[bpm, column, row] = gram[bpm, row, column]
-
-
-@kernel(nogil=True, fastmath={"reassoc", "contract"})
-def _project(series: Singles, first: int, weights: Singles, basis: Floats, sums: Floats) -> None:
-    bpms, channels, terms = sums.shape
-    turns = weights.shape[1]
-    weighted = np.empty(_CACHED_TURNS)
-    for start in range(0, turns, _CACHED_TURNS):
-        stop = min(start + _CACHED_TURNS, turns)
-        for bpm in range(bpms):
-            weight = weights[bpm, start:stop]
-            for channel in range(channels):
-                data = series[bpm, first + channel, start:stop]
-                for turn in range(stop - start):
-                    weighted[turn] = np.float64(weight[turn]) * data[turn]
-                for term in range(terms):
-                    shape = basis[term, start:stop]
-                    total = 0.0
-                    for turn in range(stop - start):
-                        total += weighted[turn] * shape[turn]
-                    sums[bpm, channel, term] += total
+            if present == count:
+                whole = bpm
 
 
 @kernel(nogil=True, fastmath={"contract"})
-def _subtract(series: Singles, first: int, basis: Floats, coefficients: Floats, left: Singles) -> None:
-    bpms, channels, turns = left.shape
-    fitted = np.empty(_CACHED_TURNS)
+def _subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Singles, left: Singles) -> None:
+    terms, turns = basis.shape
     for start in range(0, turns, _CACHED_TURNS):
-        stop = min(start + _CACHED_TURNS, turns)
-        for bpm in range(bpms):
-            for channel in range(channels):
-                fitted[:] = 0.0
-                for term in range(len(basis)):
-                    size, shape = coefficients[bpm, first + channel, term], basis[term, start:stop]
-                    for turn in range(stop - start):
-                        fitted[turn] += size * shape[turn]
-                data, out = series[bpm, first + channel, start:stop], left[bpm, channel, start:stop]
-                for turn in range(stop - start):
-                    out[turn] = data[turn] - fitted[turn]
+        count = min(_CACHED_TURNS, turns - start)
+        for bpm in range(len(values)):
+            data, good, out = values[bpm, start:], usable[bpm, start:], left[bpm, start:]
+            offset, drift, time = coefficients[bpm, 0], coefficients[bpm, 1], basis[1, start:]
+            for turn in range(count):
+                out[turn] = (data[turn] - offset - drift * time[turn]) * np.float32(good[turn])
+            for term in range(2, terms, 2):
+                cos, sin = basis[term, start:], basis[term + 1, start:]
+                first, second = coefficients[bpm, term], coefficients[bpm, term + 1]
+                for turn in range(count):
+                    out[turn] -= (first * cos[turn] + second * sin[turn]) * np.float32(good[turn])
+
+
+@kernel(nogil=True, fastmath={"contract"})
+def _combine(values: Singles, weights: Singles, sums: Singles) -> None:
+    turns = sums.shape[1]
+    for start in range(0, turns, _CACHED_TURNS):
+        count = min(_CACHED_TURNS, turns - start)
+        for bpm in range(len(values)):
+            data = values[bpm, start:]
+            for row in range(len(weights)):
+                weight, out = weights[row, bpm], sums[row, start:]
+                for turn in range(count):
+                    out[turn] += weight * data[turn]
+
+
+@kernel(nogil=True, fastmath={"contract"})
+def _fold(values: Singles, window: Singles, folded: Singles) -> None:
+    length = folded.shape[1]
+    for bpm in range(len(values)):
+        out = folded[bpm]
+        for start in range(0, len(window), length):
+            data, weight = values[bpm, start:], window[start:]
+            for turn in range(min(length, len(window) - start)):
+                out[turn] += weight[turn] * data[turn]

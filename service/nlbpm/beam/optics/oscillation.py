@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -52,6 +52,12 @@ class ButtonResponse:
     scales: Floats  # (..., 2), kx and ky
     axes: Floats  # (..., 2, 2), from the BPM's frame to the ring's
     free_sum: Bools  # (...), the map does not know how the sum of the signals moves with the beam
+
+    def scaled(self, factor: Floats) -> ButtonResponse:
+        """At so many times the q."""
+        return replace(
+            self, signals=self.signals * factor[..., None], slopes=self.slopes * factor[..., None, None]
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,15 +136,14 @@ def _gamma(model: ModelOptics, plane: int, own: Complexes, other: Complexes) -> 
     near = np.tile(0.05 * actions.mean(axis=1, keepdims=True), len(own))
     near[:, start] += actions
     near[:, end] += actions
-    return np.sqrt(np.clip(near[0] / near.sum(axis=0), _LEAST_GAMMA_SQUARED, _MOST_GAMMA_SQUARED))
+    gamma: Floats = np.sqrt(np.clip(near[0] / near.sum(axis=0), _LEAST_GAMMA_SQUARED, _MOST_GAMMA_SQUARED))
+    return gamma
 
 
 def _beta_from_amplitude(amplitude: Floats, model_beta: Floats) -> Floats:
-    """β = amplitude² / 2J, with the 2J that makes β right on average at the BPMs that the model knows."""
+    """β = amplitude² / 2J. A beat raises the means of β over the model's and of its inverse alike, which gives 2J."""
     actions = amplitude**2 / model_beta
-    actions = np.sort(actions[np.isfinite(actions)])
+    actions = actions[np.isfinite(actions)]
     if not len(actions):
         return np.full(len(amplitude), np.nan)
-    # One wild BPM must not scale the whole ring.
-    sane = np.abs(np.log(actions / actions[len(actions) // 2])) < np.log(_WRONG_BETA)
-    return amplitude**2 / float(actions[sane].mean())
+    return amplitude**2 / float(np.sqrt(actions.sum() / np.sum(1 / actions)))

@@ -1,10 +1,14 @@
 """Angles, and averages that a few broken BPMs cannot move."""
 
-import numpy as np
+from typing import Any
 
-from nlbpm.arrays import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from nlbpm.arrays import Floats, Ints
 
 _SIGMAS_IN_A_MEDIAN = 1.4826  # of the absolute value of a normal variable
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def wrapped(angle: Floats) -> Floats:
@@ -23,3 +27,18 @@ def median(values: Floats) -> float:
 def scatter(deviations: Floats) -> float:
     """The rms that the deviations would have without their outliers."""
     return _SIGMAS_IN_A_MEDIAN * median(np.abs(deviations))
+
+
+def typical(values: NDArray[Any]) -> Floats:
+    """The upper tercile over BPMs: deaf to a spur at a few of them, and to half of them seeing nothing."""
+    ranked = np.sort(np.moveaxis(values, 0, -1))
+    return ranked[..., 2 * len(values) // 3].astype(np.float64)
+
+
+def sample_of(indices: Ints, most: int) -> Ints:
+    """Some of them, spread evenly but with no period, which might be that of the lattice or of a beat."""
+    if len(indices) <= most:
+        return indices
+    steps = np.arange(most)
+    edges = np.arange(most + 1) * len(indices) // most
+    return indices.take(edges[:-1] + (steps**2 * _GOLDEN % 1 * np.diff(edges)).astype(np.int64))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, get_args
 
 import numpy as np
@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from nlbpm.arrays import Floats
 from nlbpm.beam.optics.alignment import Alignment, find_alignment
-from nlbpm.beam.optics.betatron_mode import Stretch, refine_tune
 from nlbpm.beam.optics.lockin_noise import judge_lockin
-from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, button_response, linear_motion, solve_motion
+from nlbpm.beam.optics.oscillation import ButtonResponse, button_response, linear_motion, solve_motion
 from nlbpm.beam.optics.ring import RingOptics, without_misaligned, without_weak_lines, without_wrong_scales
-from nlbpm.beam.optics.tune_search import Band, find_lines, from_the_kick
-from nlbpm.beam.optics.turn_block import MIN_TURNS, pack_turns
+from nlbpm.beam.optics.tune_search import Band
+from nlbpm.beam.optics.turn_block import MIN_TURNS
+from nlbpm.beam.optics.turn_reader import ShotReading, TurnReader
 from nlbpm.beam.optics.values import (
     Method,
     ModelOptics,
@@ -75,8 +75,11 @@ class OpticsSolver:
             if wrong:
                 raise InputError(message)
         self._turn_offset = offsets.astype(np.int64)
-        self._bands = [Band(float(tune % 1), tune_window) for tune in nominal_tunes]
-        self._model, self._method, self._jitter = model, method, phase_jitter
+        bands = [Band(float(tune % 1), tune_window) for tune in nominal_tunes]
+        self._model, self._jitter = model, phase_jitter
+        self._reader = TurnReader(
+            self._sigma, self._roll, self._turn_offset, bands, method, phase_jitter, self._response
+        )
         self._ring = RingOptics(model, nominal_tunes)
         distinct = {id(bpm): bpm for bpm in maps}.values()
         self._groups = [(bpm, np.flatnonzero([other is bpm for other in maps])) for bpm in distinct]
@@ -95,42 +98,24 @@ class OpticsSolver:
         """
         tunes = Tunes(*tunes)
         with np.errstate(all="ignore"):
-            readings = self._read_turns(records, linear, tunes)
-            optics = dict(zip((each.plane for each in readings), self._judge(readings, tunes), strict=True))
-        x, y = (optics.get(plane) or PlaneOptics.invalid(self._count) for plane in (0, 1))
-        return x, y
+            shot = self._read(records, linear, tunes)
+            planes = [PlaneOptics.invalid(self._count, shot.fault)] * 2
+            for reading, optics in zip(shot.modes, self._judge(shot.modes, tunes), strict=True):
+                planes[reading.plane] = optics
+        return replace(planes[0], spectrum=shot.spectra[0]), replace(planes[1], spectrum=shot.spectra[1])
 
     def alignment(
         self, records: Sequence[TurnRecord | None], tunes: Sequence[float | None] = ()
     ) -> Alignment:
         """The `turn_offset`s and reversed planes that one shot's phases show. It takes a model."""
         with np.errstate(all="ignore"):
-            readings = [without_weak_lines(each) for each in self._read_turns(records, False, Tunes(*tunes))]
+            readings = [without_weak_lines(each) for each in self._read(records, False, Tunes(*tunes)).modes]
             return find_alignment(readings, self._model, self._turn_offset)
 
-    def _read_turns(
-        self, records: Sequence[TurnRecord | None], linear: bool, known: Tunes
-    ) -> list[ModeReading]:
+    def _read(self, records: Sequence[TurnRecord | None], linear: bool, tunes: Tunes) -> ShotReading:
         if len(records) != self._count:
             raise InputError(f"there are {len(records)} records for {self._count} BPMs; give None for none")
-        bands = [
-            Band(float(tune % 1), 0.0, driven=True) if tune is not None and np.isfinite(tune) else nominal
-            for nominal, tune in zip(self._bands, known, strict=False)
-        ]
-        block = from_the_kick(pack_turns(records, self._turn_offset, self._roll))
-        lines = {plane: line for plane, line in enumerate(find_lines(block, bands)) if line}
-        tunes = {plane: line.tune for plane, line in lines.items()}
-        tune_errors = {plane: 0.0 for plane in lines if bands[plane].driven}
-        for plane in sorted(lines.keys() - tune_errors):
-            tune, error = refine_tune(block, plane, lines[plane], _other(tunes, plane))
-            if bands[plane].holds(tune):
-                tunes[plane], tune_errors[plane] = tune, error
-        stops = {lines[plane].stop for plane in tune_errors}
-        stretches = {stop: Stretch(block, stop, tunes) for stop in stops}
-        return [
-            self._measure(stretches[lines[plane].stop], plane, tunes[plane], error, linear)
-            for plane, error in tune_errors.items()
-        ]
+        return self._reader.read(records, linear, tunes)
 
     def _judge(self, readings: Sequence[ModeReading], tunes: Tunes) -> list[PlaneOptics]:
         """Hold the readings against the model, and work out the optics from those that stand."""
@@ -193,27 +178,6 @@ class OpticsSolver:
             )
             return self._judge([reading], Tunes(*tunes))[0]
 
-    def _measure(
-        self, stretch: Stretch, plane: int, tune: float, tune_error: float, linear: bool
-    ) -> ModeReading:
-        mode = stretch.mode(plane)
-        x, y, q = stretch.orbit
-        cos, sin = np.cos(self._roll), np.sin(self._roll)
-        response = self._response(cos * x + sin * y, cos * y - sin * x, q)
-
-        def fit_buttons(noise: Floats) -> Motion:
-            arguments = response, mode.buttons, noise * mode.button_gain, self._jitter, mode.masked
-            return linear_motion(*arguments, plane) if linear else solve_motion(*arguments)
-
-        amplitudes, error = mode.positions, mode.position_error
-        if linear or self._method == "buttons":
-            motion = fit_buttons(stretch.button_noise)
-            amplitudes, error = motion.amplitudes, motion.errors[:, plane]
-        phase_err = np.sqrt((error / np.abs(amplitudes[:, plane])) ** 2 + mode.envelope_error**2)
-        chi2 = fit_buttons(self._sigma).chi2
-        fault = np.where(mode.seen, OpticsFault.NONE, OpticsFault.NO_LINE)
-        return ModeReading(plane, tune, amplitudes, phase_err, error, chi2, fault, tune_error)
-
     def _response(self, x: Floats, y: Floats, q: Floats) -> ButtonResponse:
         parts = [button_response(bpm, x[at], y[at], q[at], self._roll[at]) for bpm, at in self._groups]
         columns = ([getattr(part, field.name) for part in parts] for field in fields(ButtonResponse))
@@ -227,11 +191,7 @@ class OpticsSolver:
 
     def _warm_up(self) -> None:
         """Compile now: doing it at the first acquisition would hold the GIL for seconds."""
-        motion = np.cos(np.pi / 2 * np.arange(2 * MIN_TURNS))
+        motion = np.cos(np.pi / 2 * np.arange(4 * MIN_TURNS))
         record = TurnRecord(np.ones((len(motion), 4)), motion, motion, np.ones(len(motion)))
         self.from_turns([record, *[None] * (self._count - 1)], tunes=(0.25, 0.25))
         self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))
-
-
-def _other(tunes: dict[int, float], plane: int) -> list[float]:
-    return [tunes[1 - plane]] if 1 - plane in tunes else []

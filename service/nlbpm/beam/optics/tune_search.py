@@ -1,16 +1,20 @@
 """Find each plane's betatron line in the spectrum of the whole ring, or find that there is none."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
 from nlbpm.arrays import Floats, Ints
-from nlbpm.beam.optics.demodulation import fit_lines, noise_variance, power_spectra
+from nlbpm.beam.optics.demodulation import fit_modes, make_basis, noise_level, power_spectra, subtract
+from nlbpm.beam.optics.robust import sample_of, typical
 from nlbpm.beam.optics.significance import least_power, spectrum_freedom
-from nlbpm.beam.optics.turn_block import HANN, MIN_TURNS, POSITIONS, TurnBlock
+from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, TurnBlock, taper
+from nlbpm.beam.optics.values import Spectrum
 
-LEAST_NOISE = 1e-6  # mm; below this, "noise" is rounding, which has lines of its own
+_BPMS = 24  # whose spectra stand for the ring's
+_SPECTRUM_SAMPLES = 1 << 17  # transformed at a time, so that the cost of a turn does not grow with the record
+_SPECTRUM_POINTS = 1024  # at most, in the spectrum that is served
 
 # Distances between lines are in widths: one over the number of turns.
 _FALSE_TUNE = 1e-5  # the chance that noise alone gives a tune
@@ -19,8 +23,7 @@ _DRIVEN_REACH = 0.75  # widths from a shaker's tune within which its line must b
 _CLEAR_OF_ZERO, _CLEAR_OF_HALF = 3.0, 1.0  # widths; nearer, a line merges with drift or its mirror image
 _SHOULDER = np.arange(2, 18)  # widths to either side, where the local noise is read
 _CANDIDATES = 6
-_GROUP = 8  # turns; how finely a kick is timed
-_STILL = 0.1  # the most power before a kick, as a share of that after it
+_FARTHEST_SHOULDER = 0.15  # in tune, for a broad line
 _SHORTER, _WORTH_SHORTENING = 4, 1.3
 _HARMONIC_FALL = 0.5  # the most that a harmonic's amplitude keeps from one order to the next
 _MIXTURES = np.array(
@@ -44,115 +47,130 @@ class Band:
         return 1 - frequency if self.centre > 0.5 else frequency
 
 
+_ANYWHERE = Band(0.25, 0.25)
+
+
 @dataclass(frozen=True, eq=False)
 class Line:
-    tune: float  # good to a few hundredths of a width
-    stop: int  # the column of the block up to which the motion is worth using
+    frequency: float  # the tune folded into (0, 0.5); a narrow line's is good to a few hundredths of a width
+    stop: int  # the column of the block up to which it is seen best
     power: float
-    noise: Floats  # each BPM's, in mm
 
 
-def from_the_kick(block: TurnBlock) -> TurnBlock:
-    """The block without any still turns before a kick, whose sudden start would get past every window."""
-    bpms, turns = block.usable.shape
-    groups = (turns - 1) // _GROUP
-    alive = block.usable.any(axis=1)
-    if groups < 2 * MIN_TURNS // _GROUP or not alive.any():
-        return block
-    end = groups * _GROUP + 1
-    pairs = block.usable[:, : end - 1] & block.usable[:, 1:end]
-    steps = (np.diff(block.series[:, POSITIONS, :end]) * pairs[:, None]).reshape(bpms, 2, groups, _GROUP)
-    activity = _typical(np.einsum("bpgt,bpgt->bg", steps, steps)[alive])
-    lasting = np.minimum.reduce([activity[:-2], activity[1:-1], activity[2:]])  # unlike a glitch
-    loud = int(np.argmax(lasting > lasting.max() / 4))
-    start = (loud + 1) * _GROUP
-    if loud == 0 or turns - start < MIN_TURNS or activity[: max(loud - 1, 1)].mean() > _STILL * lasting.max():
-        return block
-    series, usable = block.series[:, :, start:].copy(), block.usable[:, start:].copy()
-    return TurnBlock(series, usable, block.masked, block.first_turn + start)
+class TuneSearch:
+    """A kick that dies early hides in a long window, so shorter ones are searched too."""
 
+    def __init__(self, block: TurnBlock) -> None:
+        self._spectra: list[_RingSpectrum] = []
+        stop = block.turns
+        while (counts := block.counts(stop)).max(initial=0) >= (2 if self._spectra else 1) * MIN_TURNS:
+            self._spectra.append(
+                _RingSpectrum(block, stop, sample_of(np.flatnonzero(counts >= MIN_TURNS), _BPMS))
+            )
+            stop //= _SHORTER
 
-def find_lines(block: TurnBlock, bands: Sequence[Band]) -> list[Line | None]:
-    """Each plane's line. A kick that dies early hides in a long window, so shorter ones are tried too."""
-    lines: list[Line | None] = [None, None]
-    longer: list[_RingSpectrum] = []
-    for stop in _stops(block):
-        spectrum = _RingSpectrum(block, stop)
-        for plane, band in enumerate(bands):
-            if (line := spectrum.line(plane, band)) is None:
+    def line(self, plane: int, band: Band = _ANYWHERE, if_weaker: bool = False) -> Line | None:
+        """`if_weaker` admits a line that is stronger in the other plane, and so may be that plane's."""
+        best: Line | None = None
+        for index, spectrum in enumerate(self._spectra):
+            if (line := spectrum.line(plane, band, if_weaker)) is None:
                 continue
-            rivals = [other.highest_near(plane, line.tune, spectrum.width) for other in longer]
-            if (best := lines[plane]) is not None:
+            rivals = [
+                each.highest_near(plane, line.frequency, spectrum.width) for each in self._spectra[:index]
+            ]
+            if best is not None:
                 rivals.append(best.power)
             if line.power > _WORTH_SHORTENING * max(rivals, default=0.0):
-                lines[plane] = line
-        longer.append(spectrum)
-    return lines
+                best = line
+        return best
 
-
-def _stops(block: TurnBlock) -> list[int]:
-    """The ends of ever shorter stretches, each of which holds enough turns at some BPM."""
-    alive = np.flatnonzero(block.usable.any(axis=0))
-    stops: list[int] = []
-    length = alive[-1] + 1 - alive[0] if len(alive) else 0
-    while length >= MIN_TURNS:
-        stop = int(alive[0] + length)
-        if np.count_nonzero(block.usable[:, :stop], axis=1).max() < (2 if stops else 1) * MIN_TURNS:
-            break
-        stops.append(stop)
-        length //= _SHORTER
-    return stops
-
-
-def _typical(values: Floats | Ints) -> Floats:
-    """The upper tercile over BPMs: deaf to a spur at a few of them, and to half of them seeing nothing."""
-    rank = 2 * len(values) // 3
-    return np.asarray(np.partition(values, rank, axis=0)[rank], dtype=np.float64)
+    def spectrum(self, plane: int, band: Band, line: Line | None) -> Spectrum | None:
+        """Of the stretch that shows the line best, on the band's side of the half integer."""
+        shown = [each for each in self._spectra if line is None or each.stop == line.stop]
+        return shown[0].served(plane, band) if shown else None
 
 
 def _folded(tunes: Floats | float) -> Floats:
     return np.asarray(np.abs(tunes - np.round(tunes)))
 
 
-class _RingSpectrum:
-    """The power in x and in y at a typical BPM, over the columns before `stop`."""
+def _hann_spectra(block: TurnBlock, stop: int, bpms: Ints) -> tuple[Floats, Ints, Ints]:
+    """The typical power, (planes, bins), in which white noise gives its variance; each BPM's count and span."""
+    length = scipy.fft.next_fast_len(-(-stop // 2), True) * 2
+    power = np.empty((len(bpms), 2, length // 2 + 1), np.float32)
+    counts, spans = np.empty((2, len(bpms)), np.int64)
+    basis, whole = make_basis(stop, ()), taper(stop, stop / 2).astype(np.float32)
+    together = max(_SPECTRUM_SAMPLES // stop, 4)
+    for first in range(0, len(bpms), together):
+        some = slice(first, first + together)
+        positions, usable = (
+            np.ascontiguousarray(block.positions[:, bpms[some], :stop]),
+            block.usable[bpms[some], :stop],
+        )
+        starts, ends = usable.argmax(axis=1), stop - usable[:, ::-1].argmax(axis=1)
+        counts[some], spans[some] = [np.count_nonzero(row) for row in usable], ends - starts
+        windows = usable * whole
+        for row in np.flatnonzero(ends - starts < stop).tolist():
+            span = ends[row] - starts[row]
+            windows[row, starts[row] : ends[row]] = (
+                taper(span, span / 2) * usable[row, starts[row] : ends[row]]
+            )
+        windows /= np.sqrt(np.einsum("bt,bt->b", windows, windows))[:, None]
+        drifts, left = fit_modes(positions, usable, basis).coefficients, np.empty_like(windows)
+        for plane in (0, 1):
+            subtract(positions[plane], usable, basis, drifts[plane], left)
+            left *= windows
+            power[some, plane] = power_spectra(left, length)
+    return typical(power), counts, spans
 
-    def __init__(self, block: TurnBlock, stop: int) -> None:
-        window = block.window(stop, HANN)
-        drift = fit_lines(block.series, POSITIONS.stop, window, ())
-        power = power_spectra(drift.residuals(block.series, POSITIONS), window)
-        alive = window.count > 0
-        self._stop = stop
-        self._noise = np.sqrt(noise_variance(power)) + LEAST_NOISE
-        self._power = _typical(power if alive.all() else power[alive]) + LEAST_NOISE**2
-        self._floor = noise_variance(self._power)
-        self._freedom = spectrum_freedom(_typical(window.count[alive]))
-        self._frequencies = np.linspace(0, 0.5, power.shape[-1])
-        self.width = float(1 / _typical(window.span[alive]))
+
+class _RingSpectrum:
+    """The power in x and in y at a typical one of some BPMs, over the columns before `stop`."""
+
+    def __init__(self, block: TurnBlock, stop: int, bpms: Ints) -> None:
+        power, counts, spans = _hann_spectra(block, stop, bpms)
+        self.stop = stop
+        self._power = power + LEAST_NOISE**2
+        self._floor = noise_level(self._power)
+        self._count = float(typical(counts))
+        self._freedom = spectrum_freedom(self._count)
+        self._frequencies = np.arange(power.shape[-1]) / (2 * power.shape[-1] - 2)
+        self.width = float(1 / typical(spans))
         self._peaks = [self._find_peaks(plane) for plane in (0, 1)]
+
+    def served(self, plane: int, band: Band) -> Spectrum:
+        """Where there are too many points, the highest of each group stands for it, at its own tune."""
+        power = self._power[plane, 1:]
+        group = -(-len(power) // _SPECTRUM_POINTS)
+        groups = np.pad(power, (0, -len(power) % group)).reshape(-1, group)
+        bins = group * np.arange(len(groups)) + groups.argmax(axis=1)
+        frequencies, amplitudes = self._frequencies[1:][bins], np.sqrt(6 * power[bins] / self._count)
+        if band.centre > 0.5:
+            return Spectrum(1 - frequencies[::-1], amplitudes[::-1].copy())
+        return Spectrum(frequencies, amplitudes)
 
     def highest_near(self, plane: int, tune: float, reach: float) -> float:
         near = np.abs(self._frequencies - _folded(tune)) <= reach
         return float(self._power[plane, near].max(initial=0.0))
 
-    def line(self, plane: int, band: Band) -> Line | None:
+    def line(self, plane: int, band: Band, if_weaker: bool) -> Line | None:
         """The strongest peak in the band that nothing else explains."""
         bins, frequencies, heights = self._peaks[plane]
         reach = _DRIVEN_REACH * self.width if band.driven else band.reach
-        bar = least_power(self._freedom, _FALSE_TUNE / max(2 * reach / self.width, 10))
+        bar = float(least_power(self._freedom, _FALSE_TUNE / max(2 * reach / self.width, 10)))
         inside = np.flatnonzero(np.abs(frequencies - _folded(band.centre)) <= reach)
         for peak in inside[np.argsort(-heights[inside])[:_CANDIDATES]]:
             at, frequency, height = int(bins[peak]), float(frequencies[peak]), float(heights[peak])
             if self._power[plane, at] < bar * self._floor[plane]:
                 break
+            is_stronger = self._power[plane, at] > self._power[1 - plane, at] - self._floor[1 - plane]
             if (
-                self._power[plane, at] > bar * self._shoulders(plane, at)
-                and self._power[plane, at] > self._power[1 - plane, at] - self._floor[1 - plane]
+                (is_stronger or if_weaker)
+                and self._stands_out(plane, at, bar)
                 and not self._is_sidelobe(plane, frequency, height)
                 and not self._is_harmonic(frequency, height)
             ):
-                tune = band.centre if band.driven else band.unfold(frequency)
-                return Line(tune, self._stop, height, self._noise[:, plane])
+                return Line(float(_folded(band.centre)) if band.driven else frequency, self.stop, height)
         return None
 
     def _find_peaks(self, plane: int) -> tuple[Ints, Floats, Floats]:
@@ -168,9 +186,23 @@ class _RingSpectrum:
         )
         return bins[clear], frequencies[clear], heights[clear]
 
-    def _shoulders(self, plane: int, at: int) -> float:
+    def _stands_out(self, plane: int, at: int, bar: float) -> bool:
+        """Whether a peak is clear of what lies beside it, or is the top of a broad line that is."""
+        height, width = self._power[plane, at], self.width
+        while height < bar * self._shoulders(plane, at, width):
+            width *= 2
+            if _SHOULDER[-1] * width > _FARTHEST_SHOULDER:
+                return False
+            if (
+                self.highest_near(plane, self._frequencies[at], width * _SHOULDER[len(_SHOULDER) // 2])
+                > height
+            ):
+                return False
+        return True
+
+    def _shoulders(self, plane: int, at: int, width: float) -> float:
         """The noise on the higher side of a peak: that of a coloured floor, or of another line's skirt."""
-        sides = _folded(self._frequencies[at] + np.outer([-self.width, self.width], _SHOULDER))
+        sides = _folded(self._frequencies[at] + np.outer([-width, width], _SHOULDER))
         bins = np.rint(sides / self._frequencies[1]).astype(np.int64)
         return float(np.sort(self._power[plane, bins])[:, len(_SHOULDER) // 2 - 1].max() / np.log(2))
 

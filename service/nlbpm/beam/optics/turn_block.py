@@ -1,7 +1,7 @@
-"""One acquisition of the whole ring as dense arrays, on the ring's turns and axes, and windows over it."""
+"""One shot of the whole ring as dense arrays, on the ring's turns and axes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,49 +10,49 @@ from nlbpm.arrays import Bools, Floats, Ints
 from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.compiled.jit import kernel
 
-# Single precision rounds a position by under 1 nm and halves the memory. Sums are in double.
+# Single precision rounds a position by under 1 nm and halves the memory.
 Singles = NDArray[np.float32]
 
 MIN_TURNS = 32
-POSITIONS, CHARGE, BUTTONS = slice(0, 2), slice(2, 3), slice(3, 7)  # channels
-
-# The share of a window that is cosine taper. Hann's low sidelobes suit a search. A fit that knows both tunes
-# needs less protection, and the flatter window lets through 10% less noise.
-HANN, TUKEY = 1.0, 0.5
+LEAST_NOISE = 1e-6  # mm; below this, "noise" is rounding, which has lines of its own
 
 _FAINT = 0.1  # of the record's typical q; a fainter turn brings more noise than signal
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """Each BPM's weights over its own usable turns; all zero for a BPM with too few."""
-
-    weights: Singles  # (BPMs, turns)
-    count: Ints  # turns of non-zero weight
-    span: Ints  # turns from the first of them to the last
-    total: Floats  # Σw
-    energy: Floats  # Σw²
+_FARTHEST = 1e6  # mm
+# A spike is this many times the mean size of all turns, and of the fourth largest of the turns about it.
+_SPIKE_OVER_MEAN, _SPIKE_OVER_NEARBY = 7.0, 2.5
+_NEARBY, _MOST_NEARBY = 8, 3
 
 
 @dataclass(frozen=True, eq=False)
 class TurnBlock:
-    series: Singles  # (BPMs, channels, turns), zero on unusable turns
-    usable: Bools  # (BPMs, turns)
-    masked: Ints
-    first_turn: int  # the ring's number for column 0
+    """The arrays may run on beyond `turns`. Leaving a turn out changes them in place."""
 
-    def window(self, stop: int, taper: float) -> Window:
-        """Windows over the columns before `stop`."""
-        bpms = len(self.usable)
-        window = Window(
-            np.zeros((bpms, stop), np.float32),
-            np.zeros(bpms, np.int64),
-            np.zeros(bpms, np.int64),
-            np.zeros(bpms),
-            np.zeros(bpms),
-        )
-        _taper(self.usable, taper, window.weights, window.count, window.span, window.total, window.energy)
-        return window
+    positions: Singles  # (planes, BPMs, turns), about `centre`, and zero on unusable turns
+    usable: Bools  # (BPMs, turns)
+    centre: Floats  # (planes, BPMs)
+    starts: Ints  # the column of each record's first sample
+    first_turn: int  # the ring's number for column 0
+    turns: int
+
+    def counts(self, stop: int | None = None) -> Ints:
+        """Each BPM's usable turns."""
+        counts = np.empty(len(self.usable), np.int64)
+        _count(self.usable, self.turns if stop is None else stop, counts)
+        return counts
+
+    def from_column(self, start: int) -> "TurnBlock":
+        """Without the columns before `start`. This block is used up."""
+        if start == 0:
+            return self
+        turns = self.turns - start
+        for rows in (*self.positions, self.usable):
+            for row in rows:
+                row[:turns] = row[start : self.turns]
+        return replace(self, starts=self.starts - start, first_turn=self.first_turn + start, turns=turns)
+
+    def leave_out_spikes(self, values: Singles) -> int:
+        """Leave out the lone turns on which these values, (BPMs, turns), leap. Returns how many there were."""
+        return _clip(values, self.turns, self.positions, self.usable)
 
 
 def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Floats) -> TurnBlock:
@@ -60,91 +60,106 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     present = np.flatnonzero(lengths >= MIN_TURNS)
     first_turn = int(turn_offset[present].min()) if len(present) else 0
     starts = turn_offset - first_turn
-    stops = starts + lengths
-    series = np.zeros((len(records), BUTTONS.stop, stops[present].max(initial=0)), np.float32)
-    masked = np.full(len(records), -1, dtype=np.int64)
-    for bpm in present.tolist():
-        record, length = records[bpm], lengths[bpm]
-        assert record is not None and record.q is not None and isinstance(record.signals, np.ndarray)
-        place = series[bpm, :, starts[bpm] : stops[bpm]]
-        place[0], place[1], place[2] = record.x[:length], record.y[:length], record.q[:length]
-        place[BUTTONS] = record.signals[:length].T
-        if record.masked is not None and 0 <= record.masked < 4:
-            masked[bpm] = record.masked
-            place[BUTTONS.start + record.masked] = 0
-    usable = np.zeros((len(records), series.shape[2]), dtype=bool)
-    _screen_and_roll(series, roll, usable)
-    return TurnBlock(series, usable, masked, first_turn)
+    turns = int((starts + lengths)[present].max(initial=0))
+    positions, usable = np.zeros((2, len(records), turns), np.float32), np.zeros((len(records), turns), bool)
+    centre = np.full((2, len(records)), np.nan)
+    charges = np.empty(turns, np.float32)
+    for bpm, start, length in zip(
+        present.tolist(), starts[present].tolist(), lengths[present].tolist(), strict=True
+    ):
+        record = records[bpm]
+        assert record is not None
+        x, y = positions[0, bpm, start : start + length], positions[1, bpm, start : start + length]
+        x[:], y[:] = record.x[:length], record.y[:length]
+        charges[:length] = 1.0 if record.q is None else record.q[:length]
+        centre[:, bpm] = _screen(x, y, charges, roll[bpm], usable[bpm, start : start + length])
+    block = TurnBlock(positions, usable, centre, starts, first_turn, turns)
+    for plane in positions:
+        block.leave_out_spikes(plane)
+    too_short = block.counts() < MIN_TURNS
+    positions[:, too_short] = usable[too_short] = False
+    alive = np.flatnonzero(usable.any(axis=0))
+    if not len(alive):
+        return replace(block, turns=0)
+    return replace(block, turns=int(alive[-1]) + 1).from_column(int(alive[0]))
 
 
 def _length(record: TurnRecord | None) -> int:
-    if (
-        record is None
-        or record.q is None
-        or not isinstance(record.signals, np.ndarray)
-        or record.signals.shape[1:] != (4,)
-    ):
+    if record is None:
         return 0
-    return min(len(record.signals), len(record.x), len(record.y), len(record.q))
+    signals = record.signals
+    if isinstance(signals, np.ndarray):
+        if signals.shape[1:] != (4,):
+            return 0
+        signals = [signals]
+    return min(len(part) for part in (record.x, record.y, record.q, *(signals or ())) if part is not None)
+
+
+def taper(turns: int, ramp: float) -> Floats:
+    """Tukey's window, which rises and falls over so many turns. With half of them, it is Hann's."""
+    window = np.ones(turns)
+    steps = np.arange(min(int(ramp + 0.5), (turns + 1) // 2))
+    window[steps] = window[turns - 1 - steps] = np.sin(np.pi / 2 * (steps + 0.5) / ramp) ** 2
+    return window
+
+
+@kernel(nogil=True, fastmath={"reassoc", "contract"})
+def _screen(x: Singles, y: Singles, charges: Singles, roll: float, usable: Bools) -> tuple[float, float]:
+    """Find the usable turns, and put them on the ring's axes about their mean, which is returned."""
+    total = square = 0.0
+    for turn in range(len(x)):
+        charge = np.float64(charges[turn])
+        good = (charge > 0) & (charge < 1e30) & (abs(x[turn]) < _FARTHEST) & (abs(y[turn]) < _FARTHEST)
+        usable[turn] = good
+        total += charge if good else 0.0
+        square += charge * charge if good else 0.0
+    least = np.float32(_FAINT * square / total)
+    count = sum_x = sum_y = 0.0
+    for turn in range(len(x)):
+        good = usable[turn] & (charges[turn] >= least)
+        usable[turn] = good
+        count += 1.0 if good else 0.0
+        sum_x += np.float64(x[turn]) if good else 0.0
+        sum_y += np.float64(y[turn]) if good else 0.0
+    mean_x, mean_y = np.float32(sum_x / count), np.float32(sum_y / count)
+    cos, sin, zero = np.float32(np.cos(roll)), np.float32(np.sin(roll)), np.float32(0)
+    for turn in range(len(x)):
+        across, up = x[turn] - mean_x, y[turn] - mean_y
+        x[turn] = cos * across - sin * up if usable[turn] else zero
+        y[turn] = sin * across + cos * up if usable[turn] else zero
+    return float(cos * mean_x - sin * mean_y), float(sin * mean_x + cos * mean_y)
 
 
 @kernel(nogil=True)
-def _screen_and_roll(series: Singles, roll: Floats, usable: Bools) -> None:
-    bpms, channels, turns = series.shape
-    for bpm in range(bpms):
-        good, charge = usable[bpm], series[bpm, 2]
-        for turn in range(turns):
-            good[turn] = charge[turn] > 0
-        for channel in range(channels):
-            for turn in range(turns):
-                good[turn] &= abs(series[bpm, channel, turn]) < 1e30
-        total = square = 0.0
-        for turn in range(turns):
-            if good[turn]:
-                total += charge[turn]
-                square += np.float64(charge[turn]) ** 2
-        least = _FAINT * square / total
-        cos, sin = np.cos(roll[bpm]), np.sin(roll[bpm])
-        for turn in range(turns):
-            if good[turn] and charge[turn] >= least:
-                x, y = series[bpm, 0, turn], series[bpm, 1, turn]
-                series[bpm, 0, turn] = cos * x - sin * y
-                series[bpm, 1, turn] = sin * x + cos * y
-            else:
-                good[turn] = False
-                for channel in range(channels):
-                    series[bpm, channel, turn] = 0
+def _count(usable: Bools, stop: int, counts: Ints) -> None:
+    for bpm in range(len(usable)):
+        good, count = usable[bpm], 0
+        for turn in range(stop):
+            count += good[turn]
+        counts[bpm] = count
 
 
 @kernel(nogil=True, fastmath={"reassoc"})
-def _taper(
-    usable: Bools, taper: float, weights: Singles, count: Ints, span: Ints, total: Floats, energy: Floats
-) -> None:
-    bpms, stop = weights.shape
-    shape, shaped = np.empty(stop, np.float32), 0
-    for bpm in range(bpms):
-        good = usable[bpm]
-        turns = 0
-        for turn in range(stop):
-            turns += good[turn]
-        if turns < MIN_TURNS:
-            continue
-        first, last = 0, stop - 1
-        while not good[first]:
-            first += 1
-        while not good[last]:
-            last -= 1
-        length = last - first + 1
-        if length != shaped:
-            shaped, ramp = length, taper * length / 2
-            for turn in range((length + 1) // 2):
-                level = np.sin(np.pi / 2 * (turn + 0.5) / ramp) ** 2 if turn + 0.5 < ramp else 1.0
-                shape[turn] = shape[length - 1 - turn] = level
-        kept, row = good[first:], weights[bpm, first:]
-        linear = square = 0.0
-        for turn in range(length):
-            weight = shape[turn] * np.float32(kept[turn])
-            row[turn] = weight
-            linear += weight
-            square += weight * weight
-        count[bpm], span[bpm], total[bpm], energy[bpm] = turns, length, linear, square
+def _clip(values: Singles, turns: int, positions: Singles, usable: Bools) -> int:
+    clipped = 0
+    for bpm in range(len(values)):
+        row, good = values[bpm], usable[bpm]
+        total, count = np.float32(0), 0
+        for turn in range(turns):
+            total += abs(row[turn])
+            count += good[turn]
+        limit = np.float32(_SPIKE_OVER_MEAN * (total / count + LEAST_NOISE))
+        over = 0
+        for turn in range(turns):
+            over += abs(row[turn]) > limit
+        for turn in range(turns if over else 0):
+            if not abs(row[turn]) > limit:
+                continue
+            alike = -1  # The turn itself does not count.
+            for near in range(max(turn - _NEARBY, 0), min(turn + _NEARBY + 1, turns)):
+                alike += _SPIKE_OVER_NEARBY * abs(row[near]) > abs(row[turn])
+            if alike < _MOST_NEARBY:
+                good[turn] = False
+                row[turn] = positions[0, bpm, turn] = positions[1, bpm, turn] = 0
+                clipped += 1
+    return clipped

@@ -1,0 +1,190 @@
+"""From one shot's records to each BPM's reading of each betatron mode."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlbpm.arrays import Complexes, Floats, Ints
+from nlbpm.beam.optics.button_lines import ButtonLines, button_lines
+from nlbpm.beam.optics.kick import from_the_kick
+from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, linear_motion, solve_motion
+from nlbpm.beam.optics.ring_motion import WIDEST, Mode, RingMotion
+from nlbpm.beam.optics.rotation import Rotation, find_rotation
+from nlbpm.beam.optics.tune_search import Band, Line, TuneSearch
+from nlbpm.beam.optics.turn_block import TurnBlock, pack_turns
+from nlbpm.beam.optics.values import Method, ModeReading, OpticsFault, Spectrum, Tunes, TurnRecord
+from nlbpm.beam.optics.witness import Testimony, testimonies
+
+_DRIVEN_WIDTHS = 4.0  # how far from a shaker's line its sidebands are followed, if the free tune is not known
+_HIDDEN_MODE = 0.01  # the wander, as a share of the coupling, that betrays one
+_UNRESOLVED = 3.0  # widths
+_CLEAR_OF_FREE = 3.0  # a driven line's envelope reaches this fraction of the way to the free tune
+
+
+@dataclass(frozen=True, eq=False)
+class ShotReading:
+    modes: list[ModeReading]  # of the planes that have a tune
+    spectra: list[Spectrum | None]  # of each plane
+    fault: Ints  # each BPM's, in a plane that has none
+
+
+@dataclass(frozen=True, eq=False)
+class TurnReader:
+    """The arrays have one value a BPM. `response(x, y, q)` takes closed orbits in the BPMs' own frames."""
+
+    sigma: Floats
+    roll: Floats
+    turn_offset: Ints
+    bands: Sequence[Band]
+    method: Method
+    phase_jitter: float
+    response: Callable[[Floats, Floats, Floats], ButtonResponse]
+
+    def read(self, records: Sequence[TurnRecord | None], linear: bool, tunes: Tunes) -> ShotReading:
+        bands = [self._band(plane, tunes.driven(plane)) for plane in (0, 1)]
+        block = from_the_kick(pack_turns(records, self.turn_offset, self.roll))
+        search = TuneSearch(block)
+        lines = [search.line(plane, bands[plane]) for plane in (0, 1)]
+        spectra = [search.spectrum(plane, bands[plane], lines[plane]) for plane in (0, 1)]
+        no_tune = np.where(block.counts() > 0, OpticsFault.NO_TUNE, OpticsFault.NO_DATA)
+        if not any(lines):
+            return ShotReading([], spectra, no_tune)
+        ring, verdicts, sought = _follow_modes(block, search, lines, bands, tunes)
+        from_buttons = linear or self.method == "buttons"
+        buttons = button_lines(records, ring, with_noise=from_buttons)
+        response = self._unit_response(ring)
+        readings = []
+        for index, mode in enumerate(ring.modes):
+            band = bands[mode.plane]
+            if mode.plane not in sought or not np.isfinite(mode.motion).all():
+                continue
+            rotation = find_rotation(
+                mode.motion, mode.frequency, mode.noise, mode.pieces, block.first_turn, band.driven
+            )
+            is_sideband = np.isfinite(mode.stronger_line) and not band.holds(band.unfold(mode.stronger_line))
+            if band.driven or (band.holds(band.unfold(rotation.frequency)) and not is_sideband):
+                fits = _ButtonFits(buttons, index, mode.plane, response, self.phase_jitter, linear)
+                readings.append(self._reading(ring, index, verdicts, rotation, band, fits, from_buttons))
+        return ShotReading(readings, spectra, no_tune)
+
+    def _band(self, plane: int, driven: float | None) -> Band:
+        if driven is None or not np.isfinite(driven):
+            return self.bands[plane]
+        return Band(float(driven % 1), 0.0, driven=True)
+
+    def _unit_response(self, ring: RingMotion) -> ButtonResponse:
+        """At the closed orbit, for a q of 1."""
+        x, y = ring.block.centre + ring.fit.coefficients[:, :, 0]
+        cos, sin = np.cos(self.roll), np.sin(self.roll)
+        return self.response(cos * x + sin * y, cos * y - sin * x, np.ones(len(x)))
+
+    def _reading(
+        self,
+        ring: RingMotion,
+        index: int,
+        verdicts: Sequence[Testimony],
+        rotation: Rotation,
+        band: Band,
+        fits: "_ButtonFits",
+        from_buttons: bool,
+    ) -> ModeReading:
+        mode, verdict = ring.modes[index], verdicts[index]
+        plane, other = mode.plane, 1 - mode.plane
+        amplitudes: Complexes = verdict.phasors.T
+        own_err, cross_err = verdict.errors[plane], verdict.errors[other]
+        if from_buttons:
+            motion = fits.with_noise(fits.lines.noise)
+            amplitudes = motion.amplitudes
+            own_err, cross_err = (
+                np.hypot(motion.errors[:, plane], verdict.wander[plane]),
+                motion.errors[:, other],
+            )
+        if len(ring.modes) == 2:
+            # What is left of this mode in the other's motion is taken from, or added to, this one's coupling.
+            leak = ring.modes[1 - index].mixing_err * np.abs(verdicts[1 - index].phasors[other])
+            cross_err = np.hypot(cross_err, leak)
+        phase_err = own_err / np.abs(amplitudes[:, plane])
+        amplitudes = amplitudes * rotation.phasor
+        return ModeReading(
+            plane=plane,
+            tune=band.centre if band.driven else band.unfold(rotation.frequency),
+            amplitudes=amplitudes.conj() if band.centre > 0.5 else amplitudes,
+            phase_err=phase_err,
+            cross_err=cross_err * abs(rotation.phasor),
+            chi2=fits.with_noise(self.sigma).chi2,
+            fault=verdict.fault,
+            common_err=rotation.phase_err,
+            looks_driven=band.driven or rotation.is_steady,
+        )
+
+
+def _follow_modes(
+    block: TurnBlock, search: TuneSearch, lines: Sequence[Line | None], bands: Sequence[Band], tunes: Tunes
+) -> tuple[RingMotion, list[Testimony], set[int]]:
+    """The ring's motion, what the BPMs say of each mode in it, and the planes whose modes are those sought."""
+
+    def mode_of(plane: int, line: Line) -> Mode:
+        widest = _widest(bands[plane], line.frequency, tunes.free(plane), block.turns)
+        return Mode(plane, line.frequency, line.stop, widest)
+
+    modes = [mode_of(plane, line) for plane, line in enumerate(lines) if line]
+    sought, other = {mode.plane for mode in modes}, 1 - modes[0].plane
+    # A line outside the other plane's window is not served, but it must be kept out of this plane's mode.
+    if len(modes) == 1 and (stray := search.line(other)):
+        modes.append(Mode(other, stray.frequency, stray.stop))
+    ring = RingMotion(block, modes)
+    verdicts = testimonies(ring)
+    if len(sought) == 2:
+        return ring, verdicts, sought
+
+    # In a record too short to part the tunes, the weaker mode passes for coupling, but for one that wanders.
+    verdict = verdicts[0]
+    wander = verdict.wander[other]
+    wanders = (wander > _HIDDEN_MODE * np.abs(verdict.phasors[other])) & (
+        wander > 0.9 * verdict.errors[other]
+    )
+    if 2 * np.count_nonzero(wanders) <= np.count_nonzero(verdict.fault == OpticsFault.NONE):
+        return ring, verdicts, sought
+    hidden = search.line(other, bands[other], if_weaker=True)
+    if hidden is None or abs(hidden.frequency - modes[0].frequency) > _UNRESOLVED / hidden.stop:
+        return ring, verdicts, sought
+    apart = max(abs(hidden.frequency - modes[0].frequency), 0.5 / hidden.stop)
+    if not bands[other].driven:
+        hidden = replace(
+            hidden, frequency=modes[0].frequency + np.copysign(apart, hidden.frequency - modes[0].frequency)
+        )
+    ring = RingMotion(block, [modes[0], mode_of(other, hidden)])
+    return ring, testimonies(ring), {0, 1}
+
+
+def _widest(band: Band, frequency: float, free_tune: float | None, turns: int) -> float:
+    """Free motion beside a driven line has another pattern round the ring, and must stay out of its envelope."""
+    if free_tune is not None:
+        distance = abs(band.unfold(frequency) - free_tune % 1)
+        if distance > _DRIVEN_WIDTHS / turns:
+            return min(distance / _CLEAR_OF_FREE, WIDEST)
+    return min(_DRIVEN_WIDTHS / turns, WIDEST) if band.driven else WIDEST
+
+
+class _ButtonFits:
+    """The paper's fit of one mode's buttons, or the old method."""
+
+    def __init__(
+        self, lines: ButtonLines, index: int, plane: int, unit: ButtonResponse, jitter: float, linear: bool
+    ) -> None:
+        used = lines.masked[:, None] != np.arange(4)
+        from_sum = np.sum(lines.means, axis=1, where=used) / np.sum(unit.signals, axis=1, where=used)
+        self._response = unit.scaled(np.where(np.isnan(lines.charge[index]), from_sum, lines.charge[index]))
+        self.lines, self._index, self._plane, self._jitter, self._linear = lines, index, plane, jitter, linear
+
+    def with_noise(self, noise: Floats) -> Motion:
+        lines, index = self.lines, self._index
+        arguments = (
+            self._response,
+            lines.phasors[index],
+            noise * lines.gain[index],
+            self._jitter,
+            lines.masked,
+        )
+        return linear_motion(*arguments, self._plane) if self._linear else solve_motion(*arguments)
