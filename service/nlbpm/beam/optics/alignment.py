@@ -78,7 +78,7 @@ class _Phases:
         self._shifts = np.pi * _STATES[:, 1:].T.astype(np.float64)  # (planes, states)
         self._scatter = np.full((2, 1), _LEAST_SCATTER)
         for reading in readings:
-            excess = np.angle(reading.own) - model.phase(reading.plane)
+            excess = np.angle(reading.at_its_best().own) - model.phase(reading.plane)
             self.excess[reading.plane] = np.where(reading.valid, excess, np.nan)
             self._variance[reading.plane] = reading.phase_err**2
             if np.isfinite(reading.tune):

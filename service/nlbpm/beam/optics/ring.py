@@ -16,7 +16,7 @@ MAX_PHASE_ERROR = 0.25  # rad
 
 _WRONG_BETA = 3.0  # times the model's, or over it
 _WRONG_SCATTERS = 3.5  # A poor model widens that: a beat stays within one scatter or two.
-_LEAST_FOR_SCALE = 4  # BPMs
+_LEAST_FOR_SCALE, _LEAST_FOR_ACTION = 4, 8  # BPMs
 _MOST_GAMMA_SQUARED, _LEAST_GAMMA_SQUARED = 2.0, 0.5
 
 
@@ -29,7 +29,9 @@ def without_weak_lines(reading: ModeReading) -> ModeReading:
 def without_wrong_scales(reading: ModeReading, model: ModelOptics | None) -> ModeReading:
     if model is None:
         return reading
-    action = np.where(reading.valid, np.log(np.abs(reading.own) ** 2 / model.beta(reading.plane)), np.nan)
+    action = np.where(
+        reading.valid, np.log(np.abs(reading.at_its_best().own) ** 2 / model.beta(reading.plane)), np.nan
+    )
     if np.count_nonzero(np.isfinite(action)) < _LEAST_FOR_SCALE:
         return reading
     excess = action - median(action)
@@ -107,7 +109,7 @@ class RingOptics:
         return replace(
             optics,
             advance_error=wrapped(optics.advance - modelled),
-            beta=_beta_from_amplitude(np.abs(own) / gamma, model.beta(plane)),
+            beta=_beta_from_amplitude(np.abs(own) / gamma, beta_phase, model.beta(plane)),
             beta_phase=beta_phase,
             beta_phase_err=beta_phase_err,
             cbar12=cbar.imag.copy(),
@@ -140,10 +142,12 @@ def _gamma(model: ModelOptics, plane: int, own: Complexes, other: Complexes) -> 
     return gamma
 
 
-def _beta_from_amplitude(amplitude: Floats, model_beta: Floats) -> Floats:
-    """β = amplitude² / 2J. A beat raises the means of β over the model's and of its inverse alike, which gives 2J."""
-    actions = amplitude**2 / model_beta
+def _beta_from_amplitude(amplitude: Floats, beta_phase: Floats, model_beta: Floats) -> Floats:
+    """β = amplitude² / 2J, with the 2J that agrees on average with β from phase, or else with the model."""
+    is_measured = np.count_nonzero(np.isfinite(beta_phase)) >= _LEAST_FOR_ACTION
+    actions = amplitude**2 / (beta_phase if is_measured else model_beta)
     actions = actions[np.isfinite(actions)]
     if not len(actions):
         return np.full(len(amplitude), np.nan)
+    # A beat raises the mean of a ratio and that of its inverse alike.
     return amplitude**2 / float(np.sqrt(actions.sum() / np.sum(1 / actions)))

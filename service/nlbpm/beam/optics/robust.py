@@ -41,4 +41,5 @@ def sample_of(indices: Ints, most: int) -> Ints:
         return indices
     steps = np.arange(most)
     edges = np.arange(most + 1) * len(indices) // most
-    return indices.take(edges[:-1] + (steps**2 * _GOLDEN % 1 * np.diff(edges)).astype(np.int64))
+    sample: Ints = indices[edges[:-1] + (steps**2 * _GOLDEN % 1 * np.diff(edges)).astype(np.int64)]
+    return sample

@@ -160,6 +160,7 @@ class OpticsSolver:
             motion = solve_motion(response, phasors, noise, self._jitter, masked)
             seen, scale = judge_lockin(motion, plane)
             errors = motion.errors * scale[:, None]
+            nonlinear = motion.amplitudes
             if linear:
                 motion = linear_motion(response, phasors, noise, self._jitter, masked, plane)
                 errors = linear_motion(response, phasors, noise * scale, self._jitter, masked, plane).errors
@@ -175,6 +176,7 @@ class OpticsSolver:
                 motion.chi2,
                 fault,
                 looks_driven=True,
+                nonlinear=nonlinear,
             )
             return self._judge([reading], Tunes(*tunes))[0]
 

@@ -105,17 +105,22 @@ class TurnReader:
             leak = ring.modes[1 - index].mixing_err * np.abs(verdicts[1 - index].phasors[other])
             cross_err = np.hypot(cross_err, leak)
         phase_err = own_err / np.abs(amplitudes[:, plane])
-        amplitudes = amplitudes * rotation.phasor
+
+        def on_turn_0(phasors: Complexes) -> Complexes:
+            phasors = phasors * rotation.phasor
+            return phasors.conj() if band.centre > 0.5 else phasors
+
         return ModeReading(
             plane=plane,
             tune=band.centre if band.driven else band.unfold(rotation.frequency),
-            amplitudes=amplitudes.conj() if band.centre > 0.5 else amplitudes,
+            amplitudes=on_turn_0(amplitudes),
             phase_err=phase_err,
             cross_err=cross_err * abs(rotation.phasor),
             chi2=fits.with_noise(self.sigma).chi2,
             fault=verdict.fault,
             common_err=rotation.phase_err,
             looks_driven=band.driven or rotation.is_steady,
+            nonlinear=on_turn_0(verdict.phasors.T),
         )
 
 

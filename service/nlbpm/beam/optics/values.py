@@ -136,6 +136,8 @@ class ModeReading:
     fault: Ints  # OpticsFault
     common_err: float = 0.0  # rad; of the phase that all BPMs share
     looks_driven: bool = False
+    # Where the amplitudes are those of linear mode, the right ones: its errors are no fault of a BPM.
+    nonlinear: Complexes | None = None
 
     @property
     def own(self) -> Complexes:
@@ -149,6 +151,9 @@ class ModeReading:
     def valid(self) -> Bools:
         valid: Bools = self.fault == OpticsFault.NONE
         return valid
+
+    def at_its_best(self) -> "ModeReading":
+        return self if self.nonlinear is None else replace(self, amplitudes=self.nonlinear)
 
     def with_fault(self, where: Bools, fault: OpticsFault) -> "ModeReading":
         """A BPM keeps the first fault that was found in it."""
