@@ -77,6 +77,15 @@ def test_a_table_of_couplings_gives_the_gains(ring, layout):
     assert written(ring)["made"]["010"]["how"].startswith("coupling: table.csv")
 
 
+@pytest.mark.parametrize(("title", "unit"), [("", " (dB)"), ("", "_dB"), ("# couplings in dB", "")])
+def test_a_table_of_couplings_may_name_its_own_unit(ring, title, unit):
+    header = row("bpm", *(f"S{i + 1}{j + 1}{unit}" for i, j in PAIRS))
+    path = table(ring, [title, header, row("010", *(20 * np.log10(COUPLING[pair]) for pair in PAIRS))])
+    assert "another unit" in nlbpm("calibrate", "coupling", ring, path, "--unit", "linear").err
+    assert nlbpm("calibrate", "coupling", ring, path).code == 0
+    assert written(ring)["gains"]["010"] == pytest.approx(GAINS)
+
+
 def test_decibels_must_be_declared_and_a_ring_is_done_at_once(ring):
     decibels = [20 * np.log10(COUPLING[pair]) for pair in PAIRS]
     path = table(ring, ["bpm,S12,S13,S14,S23,S24,S34", row("010", *decibels), row("B2", *decibels)])

@@ -121,7 +121,7 @@ COLUMNS = dict(zip("ABCD", ABCD.T, strict=True))
 ONE_BPM = {
     "a closing sentence": rows(ABCD) + "12 turns were saved in 3 seconds.\n",
     "a closing word": rows(ABCD) + "END\n",
-    "a remark among the rows": rows(FIRST) + "The beam was kicked here\n" + rows(SECOND),
+    "a comment among the rows": rows(FIRST) + "# The beam was kicked here\n" + rows(SECOND),
     "two shots": f"Time: 12:00\n{rows(FIRST)}Time: 12:05\n{rows(SECOND)}",
     "one block twice": f"BPM: 7\n{rows(FIRST)}BPM: 7\n{rows(SECOND)}",
     "COMSOL's comments": "% Nodes: 12\n% Dimension: 2\n% A B C D\n" + rows(ABCD),
@@ -150,6 +150,8 @@ ONE_BPM = {
     "caget out of order": caget(ABCD[:, ::-1], ["B:D", "B:C", "B:B", "B:A"]),
     "caget -t": caget(ABCD, form="{count} {values}"),
     "caget -a": caget(ABCD, form="{name}   2026-03-04 10:00:00.123456 {count} {values} HIGH MINOR"),
+    "caget with its count reformatted": caget(ABCD, form="{name} {count:.2E} {values}"),
+    "caproto-get": caget(ABCD, form="{name}     [{values}]"),
     "caget twice": caget(FIRST) + caget(SECOND),
     "caget of scalars": "".join(caget(row[None], form="{name}   {values}") for row in ABCD),
     "caget through a spreadsheet": caget(ABCD).replace(" ", ";").replace(".", ",").encode("utf-16"),
@@ -172,6 +174,7 @@ NAMES = ["12W", "13W"]
 TWO_BPMS = {
     "bare names": f"Version-6\n12W\n{rows(FIRST)}13W\n{rows(SECOND)}",
     "settings": f"BPM: 12W\nGain: 1 1 1 1\n{rows(FIRST)}\nBPM: 13W\nGain: 1 1 1 1\n{rows(SECOND)}",
+    "beside a device's name": f"BPM: 12W\nDevice: ADC\n{rows(FIRST)}BPM: 13W\nDevice: ADC\n{rows(SECOND)}",
     "comments": f"# BPM 12W\n{rows(FIRST)}# BPM 13W\n{rows(SECOND)}",
     "sections": f"[12W]\nA B C D\n{rows(FIRST)}[13W]\nA B C D\n{rows(SECOND)}",
     "rules": f"--- monitor 12W ---\n{rows(FIRST)}--- end of 12W ---\n--- monitor 13W ---\n{rows(SECOND)}",
@@ -242,6 +245,9 @@ REFUSED = {
     "in different units": "A (dB),B (dB),C (mV),D (mV)\n" + rows(ABCD, "{},{},{},{}"),
     "line 7: 'BPM_2' may start another BPM's rows": f"{rows(FIRST)}BPM_2\n{rows(SECOND)}",
     "'Crate : 4' may start another": f"Crate : 3\n{rows(FIRST)}Crate : 4\n{rows(SECOND)}",
+    "'South arc' may start another": f"North arc\n{rows(FIRST)}South arc\n{rows(SECOND)}",
+    "line 2: 'n/a' is not a number": caget(FIRST).replace(str(FIRST[0, 1]), "n/a"),
+    "'b' may start another": f"Location: hall\nName: a\n{rows(FIRST)}Location: hall\nName: b\n{rows(SECOND)}",
     "2 pages may be different BPMs": sdds([("", FIRST), ("", SECOND)]),
     "is it cut short?": sdds([("B", ABCD)], "BPMName", mode="binary")[:-20],
     "are its rows or its columns the buttons?": npy(ABCD[:4]),
@@ -252,7 +258,7 @@ REFUSED = {
     "cannot be read as a NumPy file": npy(ABCD)[:-9],
     "cannot be read as an HDF5 file": hdf5(COLUMNS)[:900],
     "choose a BPM with --bpm": SIDE_BY_SIDE["caget by name"],
-    "line 4: 12 values are announced, but 11 follow": caget(ABCD).rpartition(" ")[0],
+    "line 4: the count is '12', but 11 values follow": caget(ABCD).rpartition(" ")[0],
     "line 5: the update that starts here lacks 'B:WFA'": caget(FIRST) + caget(SECOND).partition("\n")[2],
     "a ROOT file; save its branches": b"root\0" + bytes(99),
 }
@@ -264,6 +270,14 @@ def test_what_could_be_misread_is_refused_with_its_cause(words, tmp_path):
     assert (ran.code, ran.out) == (2, "")
     assert words in ran.err
     with pytest.raises(InputError):
+        read_signals(tmp_path / "signals.dat", load_bpms("sirius-ring", "ABCD"), pytest.fail)
+
+
+def test_a_remark_among_the_rows_is_no_row_but_is_reported_and_stops_a_calibration(tmp_path):
+    ran = fit(rows(FIRST) + "The beam was kicked here\n" + rows(SECOND), *PIPE)
+    assert (ran.code, ran.out.count("\n"), ran.out.count(",OK")) == (0, 13, 12)
+    assert "line 7: 'The beam was kicked here' is passed over" in ran.err
+    with pytest.raises(InputError, match=r"line 7: .* may start another BPM's rows"):
         read_signals(tmp_path / "signals.dat", load_bpms("sirius-ring", "ABCD"), pytest.fail)
 
 

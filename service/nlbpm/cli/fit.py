@@ -35,6 +35,7 @@ def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from nlbpm.files.atomic import atomic_write
+    from nlbpm.files.hints import quoted
     from nlbpm.tools.bpms import load_bpms
     from nlbpm.tools.fit.table import TableFit
     from nlbpm.tools.record.file import is_record_file
@@ -71,4 +72,10 @@ def run(args: argparse.Namespace) -> int:
         print(f"nlbpm fit: {counts}", file=sys.stderr)
     if tally.first_problem:
         print(f"nlbpm fit: {tally.unreadable:,} unreadable, first at {tally.first_problem}", file=sys.stderr)
+    if signals.remarks:
+        line, text = min(signals.remarks.items())
+        remark = table.error(
+            line, f"{quoted(text)} is passed over, and the rows after it are of the same BPM"
+        )
+        print(f"nlbpm fit: {remark}", file=sys.stderr)
     return 0

@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from unicodedata import normalize
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def joined(chunks: Sequence[Chunk]) -> Chunk:
 
 def heading_key(heading: str) -> str:
     """A heading without its letter case, spacing, underscores and bracketed unit."""
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$|[\s_]", "", heading.strip()).casefold()
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$|[\s_]", "", normalize("NFKC", heading).strip()).casefold()
 
 
 class Columns(ABC):

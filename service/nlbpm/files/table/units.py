@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from typing import Literal
+from unicodedata import normalize
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def _column_unit(table: Columns, column: int, units: str, in_brackets: bool = Fa
     forms = [rf".*[(\[]\s*({units})\s*[)\]]"]
     if not in_brackets:
         forms += [rf"[xy]({units})", rf".*[\s_/,.:-]({units})", rf"({units})\(.*\)"]
-    heading = table.header[column].strip().lower() if table.header else ""
+    heading = normalize("NFKC", table.header[column]).strip().lower() if table.header else ""
     for form in forms:
         if found := re.fullmatch(form, heading):
             return found[1]

@@ -30,7 +30,8 @@ class _Line:
 
     @property
     def is_counted(self) -> bool:
-        return len(self.cells) > 2 and self.cells[0] == str(len(self.cells) - 1)
+        spellings = (Dialect(None, mark, grouped=True).number(self.cells[0]) for mark in ".,")
+        return len(self.cells) > 2 and len(self.cells) - 1 in spellings
 
 
 class WaveformTable(ArrayTable):
@@ -89,7 +90,7 @@ def read_waveforms(
         place = f"{path}, line {at}"
         if are_counted and len(line.cells) > 1 and not line.is_counted:
             raise InputError(
-                f"{place}: {line.cells[0]} values are announced, but {len(line.cells) - 1} follow"
+                f"{place}: the count is {quoted(line.cells[0])}, but {len(line.cells) - 1} values follow"
             )
         values = _numbers(line.cells[1:] if are_counted and line.is_counted else line.cells, dialect, place)
         count += len(values)
@@ -110,7 +111,8 @@ def _parsed(text: str, cutter: Dialect) -> _Line | None:
     """None for a line that has no waveform."""
     if is_comment(text) or _NOT_READ.search(text[:200]):
         return None
-    cells = cutter.split(text.replace("\ufeff", "").strip("\n\x1a"))
+    # caproto-get and NumPy put brackets round the values.
+    cells = cutter.split(re.sub(r"(?<=\s)\[|\]\s*$|\ufeff", "", text).strip("\n\x1a"))
     cells = cells[: filled(cells)]
     name = cells.pop(0) if cells and not is_number(cells[0]) else None
     while name and cells and _STAMP.fullmatch(cells[0]):
@@ -119,7 +121,7 @@ def _parsed(text: str, cutter: Dialect) -> _Line | None:
     if len(cells) > 2 and cells[-1] in _SEVERITIES:
         del cells[-2:]
     start = cells[:20]
-    if not start or not is_number(start[0]) or 2 * len(number_places(start)) <= len(start):
+    if not start or start[0] in (":", "=") or 2 * len(number_places(start)) <= len(start):
         return None
     is_title = len(cells) == 1 and (name is None or setting(text) is not None)
     return None if is_title else _Line(name and name.rstrip(":"), cells, is_invalid)

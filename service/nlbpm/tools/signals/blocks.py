@@ -16,31 +16,39 @@ _WORDS = re.compile(r"[^\s,;|\"'=()\[\]<>]+")
 _NUMBERED = re.compile(rf"{_DEVICE}\S*\d\S*|\S*\d\S*{_DEVICE}\S*", re.IGNORECASE)
 # What changes from one acquisition of a BPM to its next.
 _OF_AN_ACQUISITION = re.compile(
-    r"time|date|temp|celsius|current|turn|shot|trigger|acqui|run|fill|page|sample|count", re.IGNORECASE
+    r"time|date|temp|celsius|current|turn|bunch|shot|trigger|acqui|run|fill|page|sample|count", re.IGNORECASE
 )
+_VAGUE_KEY = re.compile(r"\W*(name|device|detector|station|element)", re.IGNORECASE)
 _CLOSING = re.compile(r"end\b", re.IGNORECASE)
 _MOST_WORDS = 4  # in a heading; a longer line that mentions a BPM is a remark
-_REMEDY = "head each block, the first too, with a line such as `BPM: 12W`; if this line heads none, remove it"
+_REMEDY = (
+    "head each block, the first too, with a line such as `BPM: 12W`; "
+    "if this line heads none, start it with # or remove it"
+)
 
 
 class Blocks:
     """Follows a table's chunks in order. Rows of several BPMs, taken for one's, would pass for motion."""
 
-    def __init__(self, table: Columns, known: Collection[str]) -> None:
+    def __init__(self, table: Columns, known: Collection[str], strict: bool) -> None:
+        """Unless it is `strict`, a table with no title is one block, whatever remarks stand among its rows."""
         self._table, self._known = table, known
-        named = [name for name in map(self._name_in, table.titles) if name]
+        self._strict = strict
+        self.remarks: dict[int, str] = {}  # those that were passed over, by line
+        named = [name for _, name in self._names_in(list(enumerate(table.titles)))]
+        self._last_names = set(named)
         words = [word for word in map(_sole_word, table.titles) if word]
         self.first = next(reversed(named or words), None)  # the name above the first row, or what may be one
         self.is_headed_by_word = bool(words) and words[-1] == self.first
         self._current = self.first
         self._pending: dict[int, str] = {}  # lines of text that no row has followed yet
 
-    def split(self, chunk: Chunk, words_are_names: bool) -> tuple[list[int], list[tuple[int, str | None]]]:
+    def split(self, chunk: Chunk) -> tuple[list[int], list[tuple[int, str | None]]]:
         """The chunk's lines that are no rows after all, and the first line and the name of each run of rows."""
         words = {
             line: word
             for line, word in chunk.words.items()
-            if words_are_names or self.first or self._name_in(word)
+            if self._strict or self.first or self._name_in(word)
         }
         texts = self._pending | chunk.texts | words
         runs = [(0, self._current)]
@@ -59,15 +67,26 @@ class Blocks:
 
     def _heading(self, gap: Sequence[tuple[int, str]]) -> str | None:
         """The name of the block that these lines start, or None if the rows just go on."""
-        named = [(line, name) for line, text in gap if (name := self._name_in(text))]
+        named = self._names_in(gap)
+        new = [(line, name) for line, name in named if name not in self._last_names]
+        if new and named[-1][1] == self._current:
+            raise self._table.error(new[0][0], f"{quoted(new[0][1])} may start another BPM's rows; {_REMEDY}")
+        self._last_names = {name for _, name in named} or self._last_names
         named = named or [(line, word) for line, text in gap if (word := _sole_word(text))]
         if named and self.first:
             return named[-1][1]
         doubtful = named or [(line, bare(text)) for line, text in gap if self._may_head_a_block(text)]
-        if doubtful:
-            line, text = doubtful[-1]
-            raise self._table.error(line, f"{quoted(text)} may start another BPM's rows; {_REMEDY}")
+        for line, text in reversed(doubtful):
+            if named or self._strict or self._mentioned(text) or self._table.titles:
+                raise self._table.error(line, f"{quoted(text)} may start another BPM's rows; {_REMEDY}")
+            self.remarks[line] = text
         return None
+
+    def _names_in(self, lines: Sequence[tuple[int, str]]) -> list[tuple[int, str]]:
+        """Each name with its line, the likeliest last: `Location : 12W` counts for more than `Device : ADC3`."""
+        found = [(line, text, name) for line, text in lines if (name := self._name_in(text))]
+        found.sort(key=lambda each: (each[2] in self._known, not _VAGUE_KEY.match(each[1])))
+        return [(line, name) for line, _, name in found]
 
     def _name_in(self, text: str) -> str | None:
         """From `Monitor : 12W`, `# BPM 12W` or `BPM_12W`, or from a short line that has a name known to us."""
@@ -92,18 +111,18 @@ class Blocks:
         return {word for word in words if word in self._known and not word.isdecimal()}
 
     def _may_head_a_block(self, text: str) -> bool:
-        """Whether it mentions another BPM, or is one of the titles over again with something changed."""
-        if _CLOSING.match(bare(text)):
+        """Whether a line that gives no name could still be where another BPM's rows start."""
+        words = bare(text)
+        if _CLOSING.match(words) or not (start := _WORDS.findall(words)[:1]):
             return False
         if self._mentioned(text) - {self._current}:
             return True
         titles = [bare(title) for title in self._table.titles]
-        start = _WORDS.findall(bare(text))[:1]
-        if not start or bare(text) in titles or is_marker(text) or _OF_AN_ACQUISITION.search(start[0]):
+        if words in titles or _OF_AN_ACQUISITION.search(start[0]):
             return False
         if is_comment(text):  # Two remarks may well start alike, so only a number may differ.
-            return re.sub(r"\d+", "0", bare(text)) in [re.sub(r"\d+", "0", title) for title in titles]
-        return any(_WORDS.findall(title)[:1] == start for title in titles)
+            return re.sub(r"\d+", "0", words) in [re.sub(r"\d+", "0", title) for title in titles]
+        return True
 
 
 def _sole_word(text: str) -> str | None:

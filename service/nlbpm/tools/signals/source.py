@@ -57,7 +57,7 @@ class Signals:
             order = bpms.column_order(table) if reading.bpm is None else bpms[reading.bpm].order
             self._columns = button_columns(table, order, reading.columns)
         self._scale = signal_scale(table, self._columns, reading.scale)
-        self._blocks = Blocks(table, self._known)
+        self._blocks = Blocks(table, self._known, self._strict)
         self._chunks = self._read_chunks()
         self._has_blocks = self._label is None and not self._sides and self._finds_blocks()
         self._seen: dict[str, None] = {}
@@ -72,6 +72,11 @@ class Signals:
         """The BPM that the whole file is about, if the user or the file says so."""
         titled = self._blocks.first if self._blocks.first in self._known else None
         return self._reading.bpm or next(iter(self._sides), titled)
+
+    @property
+    def remarks(self) -> dict[int, str]:
+        """The lines of text among the rows so far that were taken to start no other BPM's block."""
+        return self._blocks.remarks
 
     def __iter__(self) -> Iterator[Rows]:
         yield from self._side_by_side() if self._sides else map(self._rows, self._chunks)
@@ -101,8 +106,8 @@ class Signals:
             return self._has_second_block(again, again.chunks(self._columns))
 
     def _has_second_block(self, table: Columns, chunks: Iterator[Chunk]) -> bool:
-        blocks = Blocks(table, self._known)
-        runs = (run for chunk in chunks for run in blocks.split(chunk, self._strict)[1])
+        blocks = Blocks(table, self._known, self._strict)
+        runs = (run for chunk in chunks for run in blocks.split(chunk)[1])
         return any(name != blocks.first for _, name in runs)
 
     def _side_by_side(self) -> Iterator[Rows]:
@@ -127,7 +132,7 @@ class Signals:
     def _rows(self, chunk: Chunk) -> Rows:
         if self._label is not None:
             return self._named(chunk, np.array(chunk.labels, object), np.ones(len(chunk.lines), bool))
-        headings, runs = self._blocks.split(chunk, self._strict)
+        headings, runs = self._blocks.split(chunk)
         is_row = ~np.isin(chunk.lines, headings)
         starts, names = zip(*runs, strict=True)
         if self._has_blocks:
