@@ -24,7 +24,8 @@ def line_with(text, *words):
 
 def test_each_input_is_shown_under_its_button():
     ran = nlbpm("check", SAMPLE)
-    assert (ran.code, ran.err) == (0, "")
+    assert (ran.code, ran.err) == (1, "")
+    assert re.findall(r"(?:warning|problem): [^,]*", ran.out) == ["warning: the model lacks 3 BPMs"]
     rows = [line.split() for line in ran.out.splitlines()]
     assert ["BPM", "button", "-x-y", "button", "+x-y", "button", "-x+y", "button", "+x+y"] in rows
     assert ["2", "alike", "$(NAME):C", "$(NAME):D", "$(NAME):B", "$(NAME):A"] in rows

@@ -123,6 +123,8 @@ ONE_BPM = {
     "a closing word": rows(ABCD) + "END\n",
     "a comment among the rows": rows(FIRST) + "# The beam was kicked here\n" + rows(SECOND),
     "two shots": f"Time: 12:00\n{rows(FIRST)}Time: 12:05\n{rows(SECOND)}",
+    "two files joined": f"# file 1\n{rows(FIRST)}# file 2\n{rows(SECOND)}",
+    "a column of one place": "location A B C D\n" + rows(ABCD, "hall {} {} {} {}"),
     "one block twice": f"BPM: 7\n{rows(FIRST)}BPM: 7\n{rows(SECOND)}",
     "COMSOL's comments": "% Nodes: 12\n% Dimension: 2\n% A B C D\n" + rows(ABCD),
     "dB in the headings": "A (dBm),B (dBm),C (dBm),D (dBm)\n" + rows(DB, "{},{},{},{}"),

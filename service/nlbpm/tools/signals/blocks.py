@@ -16,7 +16,9 @@ _WORDS = re.compile(r"[^\s,;|\"'=()\[\]<>]+")
 _NUMBERED = re.compile(rf"{_DEVICE}\S*\d\S*|\S*\d\S*{_DEVICE}\S*", re.IGNORECASE)
 # What changes from one acquisition of a BPM to its next.
 _OF_AN_ACQUISITION = re.compile(
-    r"time|date|temp|celsius|current|turn|bunch|shot|trigger|acqui|run|fill|page|sample|count", re.IGNORECASE
+    r"time|date|temp|celsius|current|turn|bunch|shot|trigger|acqui|run|fill|page|sample|count"
+    r"|file|part|scan|step|frame|record|event|iteration",
+    re.IGNORECASE,
 )
 _VAGUE_KEY = re.compile(r"\W*(name|device|detector|station|element)", re.IGNORECASE)
 _CLOSING = re.compile(r"end\b", re.IGNORECASE)

@@ -20,8 +20,10 @@ def name_column(table: Columns) -> int | None:
     if usual is not None:
         return usual
     for heading in ("monitor", "pickup", "location", "device", "element", "element name", "bpm id"):
-        if (column := table.find(heading)) is not None and table.first_texts(column):
-            return column
+        if (column := table.find(heading)) is not None:
+            texts = set(table.first_texts(column))
+            if len(texts) > 1 or re.search(r"\d", "".join(texts)):  # and not just the hall's name
+                return column
     return None
 
 
