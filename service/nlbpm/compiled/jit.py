@@ -13,7 +13,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
     Numba's cache watches only the file of the compiled function, so a kernel and those it calls share a file.
     """
-    options = {"error_model": "numpy", **options}
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
 
     def compile_function(function: Function) -> Function:
         try:

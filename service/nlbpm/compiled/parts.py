@@ -3,17 +3,32 @@
 import hashlib
 import sys
 from pathlib import Path
-from typing import cast
+from typing import Any
 
-from numba.extending import register_jitable
+from numba import types
+from numba.core.registry import CPUDispatcher
+from numba.core.typing.templates import infer_global
 
 from nlbpm.compiled.jit import Function, kernel
+
+_PARTS: list[Any] = []  # Numba's types hold them only weakly.
+
+
+class _Part(CPUDispatcher):  # type: ignore[misc]
+    """Compiled once for each set of types. Numba's own would be again for each constant, or each caller's options."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template([types.unliteral(kind) for kind in args], kws)
 
 
 def part(function: Function, inline: bool = False) -> Function:
     """Let kernels call a function. Having no entry from Python and no cache of its own, it compiles sooner."""
-    options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, register_jitable(forceinline=inline, **options)(function))
+    options = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}, "forceinline": inline}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    compiled = _Part(function, targetoptions=options)
+    _PARTS.append(compiled)
+    infer_global(function, types.Dispatcher(compiled))
+    return function
 
 
 def inlined(function: Function) -> Function:
