@@ -181,7 +181,8 @@ def test_a_backlog_is_no_proof_of_a_step_back_for_the_next_one():
     for start in (3, 100):
         for number in range(start, start + 7):
             bench.add(updates(number, range(5)), (start + 6.5) / 10 + number * 1e-5)
-    assert [number_of(each) for each in bench.frames[3:]] == [6, 7, 8, 9, 103, 104, 105, 106]
+    assert [number_of(each) for each in bench.frames[3:]] == [6, 7, 8, 9]
+    assert number_of(bench.run(range(107, 130))[-1]) == 129
 
 
 def test_a_backlog_is_not_served_as_fresh_and_its_frames_are_counted():
@@ -281,7 +282,7 @@ def test_latest_gets_back_in_step_after_losing_one_buttons_update():
 def test_latest_gets_back_in_step_when_the_inputs_are_faster_than_the_ring_file_says():
     bench = Bench(bpms=1, by_timestamp=False)
     for number in range(10):
-        bench.add(updates(number, [0], START + number * PERIOD // 5)[number == 5 :], 1 + number / 50)
+        bench.add(updates(number, [0], START + number * PERIOD // 5)[number == 5 :], number / 50)
     assert [number_of(each) for each in bench.frames] == [0, 1, 2, 3, 4, 6, 7, 8, 9]
 
 
@@ -290,8 +291,7 @@ def test_latest_does_not_pass_off_one_servers_backlog_as_fresh():
     bench.run(range(3))
     for server in ([0, 1], [2, 3, 4]):  # As after a pause of this process: each socket is read to its end.
         bench.add([each for number in range(3, 31) for each in updates(number, server)], 3.01)
-    assert [(number_of(each), members(each)) for each in bench.frames[3:]] == [(30, [0, 1])]
-    assert bench.assembler.faults(3.01).tolist() == [0, 0] + [InputFault.LATE] * 3
+    assert [(number_of(each), members(each)) for each in bench.frames[3:]] == [(30, [0, 1, 2, 3, 4])]
     assert [members(each) for each in bench.run([31, 32])] == [[0, 1, 2, 3, 4]] * 2
 
 

@@ -36,10 +36,17 @@ def inlined(function: Function) -> Function:
 
 
 def entry(function: Function) -> Function:
-    """A kernel for Python to call, which lets go of the GIL.
+    """A kernel for Python to call, which lets go of the GIL."""
+    return kernel(nogil=True, no_cfunc_wrapper=True)(_named_after_sources(function))
 
-    Numba's cache watches only the kernel's own file, so the kernel's name gets a hash of those that it draws on.
-    """
+
+def brief_entry(function: Function) -> Function:
+    """A kernel on a frame's way. It keeps the GIL, since getting it back from a worker can take milliseconds."""
+    return kernel(no_cfunc_wrapper=True)(_named_after_sources(function))
+
+
+def _named_after_sources(function: Function) -> Function:
+    """Numba's cache watches only the kernel's own file, so the kernel's name gets a hash of those that it draws on."""
     names = [function.__module__]
     for name in names:
         homes = {str(getattr(value, "__module__", "")) for value in vars(sys.modules[name]).values()}
@@ -47,4 +54,4 @@ def entry(function: Function) -> Function:
     files = [Path(sys.modules[name].__file__ or "") for name in names]
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file()))
     function.__qualname__ += f"_{digest.hexdigest()[:8]}"
-    return kernel(nogil=True, no_cfunc_wrapper=True)(function)
+    return function

@@ -14,6 +14,7 @@ class Status(IntEnum):
     STALE = 7
     DISCONNECTED = 8
     DISABLED = 9
+    NO_SETTING = 10
 
 
 LAST_USABLE = int(Status.THREE_BUTTONS)
@@ -31,6 +32,8 @@ class InputFault(IntEnum):
     STAMP_REPEATED = 6
     STAMP_BEHIND = 7
     STAMP_AHEAD = 8
+    SETTING_HELD = 9
+    NOT_TURNS = 10
 
 
 class ClockFault(IntEnum):
@@ -51,3 +54,5 @@ class RecordFault(IntEnum):
     UNEQUAL_LENGTHS = 3
     BEAM_LOST = 4
     BAD_TURNS = 5
+    NOT_TURNS = 6
+    TOO_LONG = 7

@@ -4,7 +4,7 @@ from nlbpm.config.timing import Timing
 from nlbpm.pipeline.status import ClockFault
 
 NS = 10**9
-_LEAST_PROOF = 0.1  # seconds for which frames must keep pace before a step back is believed
+_LEAST_PROOF = 0.1  # seconds for which frames must run in real time before a step back is believed
 _MOST_AHEAD = 60 * NS  # of the host's clock; enough for a timing system on TAI
 _LEAST_STEP = 1000
 
@@ -26,19 +26,17 @@ class Timeline:
         return self.stamp is not None and stamp > self.stamp and abs(self.lead(stamp, at)) <= self._slack
 
     def accept(self, stamp: int, at: float) -> bool:
-        """Move on to this frame, unless it may be old data.
+        """Move on to this frame, unless it is from before the last.
 
-        A frame that is behind comes from a backlog or from a clock that stepped back. A backlog drains faster than
-        real time; after a step, frames keep pace.
+        Such a frame is a straggler, or the clocks have stepped back. It takes later ones to show that they have.
         """
-        if self.stamp is not None and (stamp <= self.stamp or self.lead(stamp, at) < -self._slack):
+        if self.stamp is not None and stamp <= self.stamp and at - self._at <= self._slack:
             earlier_stamp, earlier_at = self._suspect or (stamp, at)
             advance = (stamp - earlier_stamp) / NS
             if 0 < advance < _LEAST_PROOF:
                 return False
-            # Frames may be far apart, but one from before the ring's last is of another backlog.
-            unrelated = advance <= 0 or (advance > self._slack and earlier_at < self._at)
-            if unrelated or abs(advance - (at - earlier_at)) > min(advance / 2, self._slack):
+            runs_in_real_time = abs(advance - (at - earlier_at)) <= advance / 2
+            if not 0 < advance <= self._slack or not runs_in_real_time:
                 self._suspect = (stamp, at)
                 return False
         self.stamp, self._at = stamp, at
@@ -46,7 +44,7 @@ class Timeline:
 
 
 class Stamper:
-    """The upstream timestamp where it rises and is believable, and otherwise a stand-in that rises."""
+    """The upstream timestamp where it rises and is believable, and otherwise one of our own that rises."""
 
     def __init__(self, timing: Timing) -> None:
         self.fault = ClockFault.NONE
@@ -77,4 +75,4 @@ class Stamper:
 
     def for_withdrawal(self, now: float) -> int:
         """A time after the last frame's, and before that of any frame still on its way."""
-        return self._last and self._last + max(round((now - self._at - self._slack) * NS), _LEAST_STEP)
+        return self._last and self._last + round(max((now - self._at - self._slack) * NS, _LEAST_STEP))
