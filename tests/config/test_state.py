@@ -45,7 +45,7 @@ def test_with_both_copies_damaged_the_defaults_are_named(file):
 
 
 def test_a_newer_format_is_refused_and_not_taken_for_damage(file):
-    file.path.write_text('{"format": 2}')
+    file.path.write_text('{"format": 3}')
     with pytest.raises(InputError, match="newer nlbpm"):
         file.load()
 

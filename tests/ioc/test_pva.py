@@ -1,25 +1,28 @@
 """The PVAccess tables, in process and with no server."""
 
-import numpy as np
 import pytest
 
 from nlbpm.config.ring import load_ring
-from nlbpm.config.state import State
-from nlbpm.ioc.optics import OpticsPublisher
-from nlbpm.ioc.orbit import OrbitPublisher
 from nlbpm.ioc.outputs import Outputs
 from nlbpm.ioc.pva import PvaTables
-from nlbpm.pipeline.settings import Settings
 from support.libca import INVALID, NO_ALARM
-from support.live import write_ring
+from support.live import TURNS, write_ring
 
 
 @pytest.mark.parametrize(("planes", "severity"), [("x", NO_ALARM), ("xy", INVALID)])
 def test_a_plane_with_no_lockin_does_not_invalidate_the_optics_table(planes, severity, tmp_path):
     lockin = {plane: {part: [f"{plane}{part}{n}" for n in "1234"] for part in "iq"} for plane in planes}
-    ring = load_ring(write_ring(tmp_path, ["a"], {"lockin": lockin}, optics={"tune_x": 0.2, "tune_y": 0.3}))
+    ring = load_ring(
+        write_ring(tmp_path, ["a"], {"lockin": lockin}, optics={"tune_x": 0.2, "tune_y": 0.3}, pva=True)
+    )
     outputs = Outputs(ring)
-    orbit = OrbitPublisher(outputs, Settings.from_state(ring, State(format=1), np.ones((1, 4))))
-    optics = [OpticsPublisher(outputs, plane) for plane in (0, 1)]
     outputs.post("OPTICS:PHASE_X", [0.5])
-    assert PvaTables(outputs, orbit, optics)._tables[1].pv.current()["alarm.severity"] == severity
+    assert PvaTables(outputs).tables["OPTICS"].pv.current()["alarm.severity"] == severity
+
+
+def test_the_tables_have_no_copies_for_plots(tmp_path):
+    keys = {"optics": {"tune_x": 0.2, "tune_y": 0.3}, "pva": True}
+    tables = PvaTables(Outputs(load_ring(write_ring(tmp_path, ["a"], {"turns": TURNS}, **keys)))).tables
+    columns = "name s x y q chi2 residual x_err y_err status valid diff_x diff_y"
+    assert " ".join(tables["ORBIT"].pv.current()["labels"]) == columns
+    assert not [name for name in tables["OPTICS"].pv.current()["labels"] if "plot" in name]

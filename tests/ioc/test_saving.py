@@ -6,8 +6,8 @@ import threading
 from contextlib import closing
 
 from nlbpm.config.ring import load_ring
-from nlbpm.config.state import StateFile
-from nlbpm.ioc import controls
+from nlbpm.config.state import State, StateFile
+from nlbpm.ioc import saving
 from nlbpm.ioc.outputs import Outputs
 from support.live import write_ring
 from support.processes import wait_for
@@ -18,23 +18,23 @@ def test_a_put_made_while_the_disk_hung_is_saved_though_an_earlier_one_finishes_
 ):
     answers, save = threading.Event(), StateFile.save
     monkeypatch.setattr(StateFile, "save", lambda *args: answers.wait(10) and save(*args))
-    monkeypatch.setattr(controls, "_RETRY_INTERVAL", 0.01)
+    monkeypatch.setattr(saving, "_RETRY_INTERVAL", 0.01)
     outputs = Outputs(load_ring(write_ring(tmp_path, ["a"])))
 
-    async def operate(settings):
-        earlier = asyncio.create_task(settings.put("T:AVERAGE", 2))
+    async def operate(saver):
+        earlier = asyncio.create_task(saver.save(State(format=2, average=2)))
         await asyncio.sleep(0)
         with monkeypatch.context() as hung:
-            hung.setattr(controls.Worker, "busy_for", 60.0)
-            await settings.put("T:AVERAGE", 3)
+            hung.setattr(saving.Worker, "busy_for", 60.0)
+            await saver.save(State(format=2, average=3))
         answers.set()
         await earlier
-        retrying = asyncio.create_task(settings.keep_saving())
+        retrying = asyncio.create_task(saver.keep_saving())
         await asyncio.to_thread(
             wait_for, lambda: not outputs.store.number("T:STATE_FAULT"), "the alarm to end"
         )
         retrying.cancel()
 
-    with closing(controls.Controls(outputs)) as settings:
-        asyncio.run(operate(settings))
+    with closing(saving.Saver(outputs)) as saver:
+        asyncio.run(operate(saver))
     assert json.loads((tmp_path / "state" / "state-T.json").read_text())["average"] == 3

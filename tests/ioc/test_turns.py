@@ -73,8 +73,8 @@ def test_the_orbit_is_each_records_mean_position_in_either_mode(ca):
     try:
         assert ca.put("MODE", "linear") == NORMAL
         before = len(records)
-        wait_for(lambda: len(records) > before)
-        assert records[before].values == pytest.approx(linear, abs=MICRON)
+        valid = wait_for(lambda: [each for each in records[before:] if each.severity != INVALID])
+        assert valid[0].values == pytest.approx(linear, abs=MICRON)
         assert ca.get("LONG:X").value == pytest.approx(linear.mean(), abs=MICRON)
     finally:
         ca.put("MODE", "nonlinear")
@@ -127,13 +127,13 @@ def test_frames_go_on_while_a_record_is_being_fitted(rig):
     held = f"""
 import pathlib, sys, time
 from nlbpm.cli.main import main
-from nlbpm.ioc import turns
-def fit_turns(*arguments, fit=turns.fit_turns):
+from nlbpm.ioc import shots
+def fit_turns(*arguments, fit=shots.fit_turns):
     print("a record is held", flush=True)
     while not pathlib.Path({str(gate)!r}).exists():
         time.sleep(0.01)
     return fit(*arguments)
-turns.fit_turns = fit_turns
+shots.fit_turns = fit_turns
 sys.exit(main())
 """
     scalars = rig.base(button_inputs("LONG", 1e6 * round_pipe_signals([1.0], [2.0])), rate=50, wait=False)

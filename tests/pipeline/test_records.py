@@ -1,18 +1,19 @@
-"""Acquisitions in process: gathering, fitting every turn, and judging each record."""
+"""Shots in process: gathering, fitting every turn, and judging each record."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from nlbpm.ca.decoding import UPDATE
 from nlbpm.config.ring import load_ring
 from nlbpm.config.state import State
-from nlbpm.pipeline.frames import make_assembler
+from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.phases import shaker_tune
 from nlbpm.pipeline.positions import Column, locate
-from nlbpm.pipeline.records import Shot, WaveformShelf, fill_unusable, fit_turns
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.fitting import fill_unusable, fit_turns
+from nlbpm.pipeline.shots.gathering import ShotGatherer
+from nlbpm.pipeline.shots.shot import Shot, WaveformUpdate
 from nlbpm.pipeline.status import RecordFault, Status
 from support.live import TURNS, write_ring
 from support.round_pipe import round_pipe_signals
@@ -32,7 +33,7 @@ def beam(turns):
 
 def fit_one(ring, waveforms, **changes):
     settings = replace(Settings.from_state(ring, State(format=1), np.ones((1, 4))), **changes)
-    return fit_turns(ring, Shot([list(waveforms)], np.zeros(1, np.int64), 1, 0.0), settings)
+    return fit_turns(ring, Shot([list(waveforms)], np.zeros(1, np.int64), 1, 0.0).under(settings), settings)
 
 
 @pytest.mark.parametrize("turns", [1, 1024, 2049, 5000])
@@ -57,7 +58,8 @@ def test_the_mean_is_that_of_the_usable_turns_taken_as_frames(linear, masked, tm
     errors = [Column.X_ERR, Column.Y_ERR]
     expected[errors] = np.sqrt(np.nansum(frames.table[errors] ** 2, axis=1)) / 2400
     assert means.table[:, 0] == pytest.approx(expected, rel=1e-9)
-    assert means.signals[0] == pytest.approx(raw.mean(axis=0))
+    in_use = np.where(np.arange(4) == masked, np.nan, raw.mean(axis=0))
+    assert means.signals[0] == pytest.approx(in_use, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,7 @@ def test_a_bpm_disabled_while_its_record_waited_is_left_out(tmp_path):
 
 
 @pytest.mark.parametrize(("policy", "filled"), [("zero", [0, 1, 0, 0, 4]), ("hold", [0, 1, 1, 1, 4])])
-def test_invalid_value_stands_in_for_unusable_turns(policy, filled):
+def test_invalid_value_fills_unusable_turns(policy, filled):
     served = np.array([[np.nan, 1, np.nan, np.nan, 4]] * 4)
     fill_unusable(served, np.where(np.isnan(served[0]), Status.NO_BEAM, Status.OK), policy)
     assert served[:3].tolist() == [filled, filled, [0, 1, 0, 0, 4]]
@@ -101,16 +103,15 @@ def test_invalid_value_stands_in_for_unusable_turns(policy, filled):
 @pytest.mark.parametrize("stated_rate", [10, 1])
 def test_without_timestamps_records_of_two_triggers_are_never_taken_together(stated_rate, tmp_path):
     ring = make_ring(tmp_path, list("abcde"), {"sync": "latest", "rate": stated_rate})
-    assembler, shelf, taken = make_assembler(5, 4, ring.turns_timing), WaveformShelf(ring), []
+    gatherer, taken = ShotGatherer(ring, Followed(ring)), []
     for index in range(20):
-        assembler.set_connected(index, True, 0.0)
+        gatherer.sources.set_connected(index, True, 0.0)
     for trigger in range(10):
         for index in range(20):
             now = 0.1 * trigger + 1e-4 * index
             if (trigger, index // 4) != (4, 1):
-                update = np.array([(index, shelf.put(index, np.array([trigger]), now), 0, 0)], UPDATE)
-                taken += map(shelf.take, assembler.add(update, 1, now))
-        taken += map(shelf.take, assembler.expire(now + 0.06))
+                taken += gatherer.add(index, WaveformUpdate(np.array([trigger]), 0), now)
+        taken += gatherer.expire(now + 0.06)
     triggers = [
         [int(four[0][0]) for four, status in zip(each.waveforms, each.status, strict=True) if not status]
         for each in taken

@@ -8,8 +8,9 @@ import pytest
 from nlbpm.config.ring import load_ring
 from nlbpm.config.state import State
 from nlbpm.pipeline.positions import Column, locate
-from nlbpm.pipeline.records import Shot, fit_turns
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.fitting import fit_turns
+from nlbpm.pipeline.shots.shot import Shot
 from nlbpm.pipeline.status import Status
 from support.live import TURNS, write_ring
 from support.round_pipe import disc, round_pipe_signals

@@ -11,13 +11,13 @@ import turn_by_turn
 from nlbpm.cli.main import main
 from nlbpm.config.ring import load_ring
 from nlbpm.errors import InputError
-from nlbpm.pipeline.records import Shot
+from nlbpm.pipeline.shots.shot import Shot
 from nlbpm.pipeline.status import RecordFault, Status
 from nlbpm.tools.record.capture import Captured
 from nlbpm.tools.record.file import is_record_file, read_recording
 from nlbpm.tools.record.fit import fit_captured
 from nlbpm.tools.record.output import save_recording
-from nlbpm.tools.record.settings import conditions_from_files
+from nlbpm.tools.record.settings import settings_from_files
 from support.live import TURNS, write_ring
 from support.round_pipe import round_pipe_signals
 
@@ -48,7 +48,7 @@ def recording(folder, bpms, *acquisitions):
         for number, each in enumerate(acquisitions)
     ]
     received = [1_631_152_000 * 10**9] * len(captures)
-    return fit_captured(ring, "", Captured(conditions_from_files(ring)[0], "files", captures, received))
+    return fit_captured(ring, "", Captured(settings_from_files(ring)[0], "files", captures, received))
 
 
 def test_the_frozen_sample_opens():

@@ -63,9 +63,22 @@ class Bpm:
         lockin = [name for plane in self.lockin if plane for name in plane.names]
         return [*(self.signals or ()), *(self.turns or ()), *lockin]
 
-    def to_ring_frame(self, x: ArrayLike, y: ArrayLike) -> Floats:
-        """x and y of positions in this BPM's own frame, with its offset taken off and then turned by its roll."""
-        across, up = np.subtract(x, self.offset[0]), np.subtract(y, self.offset[1])
+    def is_inside(self, x: float, y: float) -> bool:
+        """Whether a point of the BPM's own frame is inside its chamber: a ray from it crosses the wall oddly often."""
+        start = self.map.outline
+        end = np.roll(start, 1, axis=0)
+        crosses = (start[:, 1] > y) != (end[:, 1] > y)
+        start, end = start[crosses], end[crosses]
+        wall_x = start[:, 0] + (y - start[:, 1]) / (end[:, 1] - start[:, 1]) * (end[:, 0] - start[:, 0])
+        return bool(np.count_nonzero(wall_x > x) % 2)
+
+    def to_ring_frame(self, x: ArrayLike, y: ArrayLike, offset: ArrayLike | None = None) -> Floats:
+        """x and y of positions in this BPM's own frame, with an offset taken off and then turned by its roll.
+
+        The offset is the ring file's unless one is given.
+        """
+        offset_x, offset_y = np.asarray(self.offset if offset is None else offset)
+        across, up = np.subtract(x, offset_x), np.subtract(y, offset_y)
         cos, sin = math.cos(self.roll), math.sin(self.roll)
         return np.array([cos * across - sin * up, sin * across + cos * up])
 

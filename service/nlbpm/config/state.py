@@ -7,14 +7,21 @@ from pathlib import Path
 from typing import Final, Literal
 from urllib.parse import quote
 
-from pydantic import Field, ValidationError
+from pydantic import Field, PositiveFloat, ValidationError
 
 from nlbpm.errors import InputError
 from nlbpm.files.atomic import atomic_write
 from nlbpm.files.model import FileModel
 
 LONGEST_AVERAGE = 1_000_000
-_FORMAT: Final = 1
+_FORMAT: Final = 2
+
+
+class SavedOffset(FileModel):
+    """In mm."""
+
+    value: float
+    ring_file: float  # what the ring file said when it was put
 
 
 class BpmState(FileModel):
@@ -22,12 +29,21 @@ class BpmState(FileModel):
     masked: Literal["-x-y", "+x-y", "-x+y", "+x+y"] | None = (
         None  # a corner, so it survives a new button order
     )
-    reference: tuple[float, float] | None = None
+    offset_x: SavedOffset | None = None
+    offset_y: SavedOffset | None = None
+    reference: tuple[float | None, float | None] | None = None
+    reference_q: PositiveFloat | None = None  # times the mean gain, so it survives a new scale of the gains
+
+    def offset_or(self, in_ring_file: tuple[float, float]) -> tuple[float, float]:
+        x, y = in_ring_file
+        return self.offset_x.value if self.offset_x else x, self.offset_y.value if self.offset_y else y
 
 
 class State(FileModel):
-    format: Literal[1]
+    format: Literal[1, 2]  # 2 only adds keys
     mode: Literal["linear", "nonlinear"] | None = None  # None leaves it to the ring file
+    ring_file_mode: Literal["linear", "nonlinear"] | None = None  # what that said when the mode was put
+    turn: int = Field(default=0, ge=0)
     average: int = Field(default=1, ge=1, le=LONGEST_AVERAGE)
     bpms: dict[str, BpmState] = Field(default_factory=dict)
 
@@ -116,6 +132,7 @@ class StateFile:
     def save(self, state: State) -> None:
         """On disk when this returns. Raises OSError, or StateInUseError if the lock could not be had at the start."""
         self.lock()
+        state = state.model_copy(update={"format": _FORMAT})
         content = state.model_dump_json(indent=1, exclude_defaults=True).encode() + b"\n"
         if self.path.exists() and self.path.read_bytes() != self._on_disk:
             self._write(self.path.with_suffix(".damaged.json"), self.path.read_bytes())

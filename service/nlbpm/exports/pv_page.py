@@ -7,7 +7,6 @@ from itertools import groupby
 from nlbpm.beam.optics.values import OpticsFault
 from nlbpm.ca.fields import record_type
 from nlbpm.ca.protocol import Alarm, Kind, Severity
-from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.exports.archiver import sampling_method
 from nlbpm.ioc.outputs import ALARM_STATUS, SEVERITY, STATUS_SEVERITY
 from nlbpm.ioc.table import ROWS
@@ -18,7 +17,7 @@ _LENGTHS = {
     "scalar": "",
     "bpms": "[n]",
     "two_bpms": "[2n]",
-    "turns": f"[≤{MOST_TURNS}]",
+    "turns": "[≤max_turns]",
     "buttons": "[4]",
     "twice": "[2]",
     "curve": f"[≤{CURVE_POINTS}]",
@@ -37,25 +36,30 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
         "STALE": "connected, but missing from the frames; `INPUT_FAULT` says why",
         "DISCONNECTED": "an input PV is not connected",
         "DISABLED": "`ENABLE` is 0",
+        "NO_SETTING": "a PV of `inputs.offsets` or `inputs.enable` has given no value yet",
     },
     InputFault: {
         "NONE": "nothing is wrong with its inputs' timing",
         "NO_DATA": "no updates come",
-        "LATE": "its updates come after their frame's deadline",
+        "LATE": "its updates come after their frame's deadline, or too old",
         "INCOMPLETE": "only some of its four inputs come for a frame",
         "UPSTREAM_INVALID": "an input is INVALID",
         "STAMP_ZERO": "its timestamps were never set",
         "STAMP_REPEATED": "its timestamp stands still",
         "STAMP_BEHIND": "its timestamps are behind those of the other BPMs",
         "STAMP_AHEAD": "its timestamps are ahead of those of the other BPMs",
+        "SETTING_HELD": "a followed PV is away or INVALID, and its last value is in force",
+        "NOT_TURNS": "`turns_when` does not say that its waveforms are turns",
     },
     RecordFault: {
         "NONE": "nothing is wrong with the record",
-        "MISSED_TRIGGER": "it sent no record for this acquisition",
+        "MISSED_TRIGGER": "it sent no record for this shot",
         "EMPTY": "a waveform has no turns",
         "UNEQUAL_LENGTHS": "its four waveforms differ in length",
         "BEAM_LOST": "the beam is gone before the record ends",
         "BAD_TURNS": "some turns are unusable, and are NaN",
+        "NOT_TURNS": "`turns_when` does not say that its waveforms are turns",
+        "TOO_LONG": "it has more turns than `max_turns`, and only the first are served",
     },
     OpticsFault: {
         "NONE": "its phase is used, in each plane that has a tune",
@@ -87,6 +91,7 @@ Every name follows the ring file's `prefix`, and `NAME` stands for a BPM's name:
 - **`Q` is not the skew term** A−B+C−D that many sites call Q. It is the fit's scale factor q, in
   Sᵢ = q·φᵢ(x, y), and is proportional to the beam current. [physics.md](physics.md) defines every quantity.
 - A vector has one element for each of the n BPMs, in the order of `NAMES`. Buttons are in the paper's order.
+- Positions, offsets and references are in the ring file's `unit`, which is mm in the tables. The optics stay in mm.
 - Measurements carry the upstream timestamp, and are posted with every cycle, even if the value repeats.
 - An unusable value is NaN, unless the ring file's `invalid_value` is `zero` or `hold`. The copies
   [for plots](#for-plots) always have NaN. Feedback must read `ORBIT:VALID`: see
@@ -97,8 +102,8 @@ Every name follows the ring file's `prefix`, and `NAME` stands for a BPM's name:
 - All are served over Channel Access. [deployment.md](../how-to/deployment.md#pvaccess) has the two PVAccess tables.
 """
 _NOTES = {
-    "Controls": "These, `NAME:ENABLE` and `NAME:MASK` are all that can be written. Settings and the reference "
-    "orbit are kept across restarts. A BPM that is unusable at a capture has no reference until the next.",
+    "Controls": "`NAME:ENABLE`, `NAME:MASK`, the offsets, `ORBIT:REF:X` and `:Y`, and `TBT:TURN` take puts too. "
+    "Settings are kept across restarts. A BPM that is unusable at a capture has no reference until the next.",
     "For plots": "Copies for screens, made five times a second at most. They have NaN at every unusable BPM "
     "whatever `invalid_value` says, since a plot cannot see the alarm of one element. They skip frames, so "
     "they are not for feedback. A BPM's positions hold their value twice, since PyDM plots only arrays.",
@@ -111,13 +116,15 @@ Alarms follow from a BPM's [status](#status) and not from limits on the value.
 
 | PV | MINOR | MAJOR | INVALID |
 |---|---|---|---|
-| a BPM's measurements | its status is `POOR_FIT` or `THREE_BUTTONS` | | it is unusable |
+| a BPM's measurements | its status is `POOR_FIT` or `THREE_BUTTONS`, or a followed setting is held | | it is unusable |
 | a BPM's optics | the same | | it is unusable, or sees no oscillation |
-| `NAME:S1` to `S4` | | | no signal came; they stay readable when only the fit fails |
+| `NAME:S1` to `S4`, `SUM`, `SKEW` | | | no signal came; they stay readable when only the fit fails |
 | `NAME:STATUS`, `NAME:TBT:STATUS` | poor fit, three buttons, or disabled | any other fault | |
 | vectors of measurements, `ORBIT:RMS_X`, `RMS_Y` | an enabled BPM is unusable | | no BPM is usable |
 | `ORBIT:USABLE` | an enabled BPM is unusable | no BPM is usable | |
-| `ORBIT:REF:X`, `:Y` | | | no reference has been captured |
+| `ORBIT:REF:X`, `:Y` | | | there is none |
+| offsets, `NAME:ENABLE` | the followed PV is away | | it has given no offset yet |
+| `INPUTS_DUPLICATED` | | not 0 | |
 | `GAINS_FAULT`, `STATE_FAULT` and their messages | | fault | |
 | `CLOCK_FAULT`, `INPUTS_MISSING` | not 0 | | |
 | `LATENCY`, `LATENCY_MAX` | | | no frames come |

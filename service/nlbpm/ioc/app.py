@@ -1,37 +1,30 @@
-"""The IOC: the ring's feeds wired to its PVs."""
+"""The IOC: the service, with the sockets, threads and clocks that it runs on."""
 
 import asyncio
 import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from nlbpm.arrays import Ints
+from nlbpm.ca.client import Client
 from nlbpm.ca.environment import ClientSettings, ServerSettings
 from nlbpm.ca.puts import Peer, Writes
 from nlbpm.ca.server import Server
 from nlbpm.config.ring import Ring
+from nlbpm.ioc.clock import Clock
 from nlbpm.ioc.controls import Controls
-from nlbpm.ioc.feeds import Feed, signals_feed
+from nlbpm.ioc.feeds import Feed, ScalarFeed, SignalsFeed, TurnsFeed, followed_client
 from nlbpm.ioc.health import Health
-from nlbpm.ioc.journal import ClockJournal, StatusJournal
-from nlbpm.ioc.lockin import LockinService
-from nlbpm.ioc.optics import OpticsPublisher
-from nlbpm.ioc.orbit import OrbitPublisher
-from nlbpm.ioc.outputs import MINOR, NO_ALARM, Outputs
+from nlbpm.ioc.journal import ClockJournal, DuplicateJournal, FollowedJournal, StatusJournal
+from nlbpm.ioc.outputs import MAJOR, MINOR, NO_ALARM, Outputs
 from nlbpm.ioc.pva import PvaTables
+from nlbpm.ioc.saving import Saver
+from nlbpm.ioc.service import Service, Surroundings
 from nlbpm.ioc.shakers import Shakers
-from nlbpm.ioc.statics import post_statics
-from nlbpm.ioc.turns import TurnsService
-from nlbpm.pipeline.frames import Frame
-from nlbpm.pipeline.phases import make_solver
-from nlbpm.pipeline.positions import RingLocator, Samples
-from nlbpm.pipeline.settings import Settings
-from nlbpm.pipeline.status import Status
+from nlbpm.ioc.worker import Worker
 
 _LONGEST_JOB = 60.0
 log = logging.getLogger(__name__)
@@ -41,147 +34,123 @@ class Ioc:
     """Everything is compiled and restored when it is made; `run` opens the sockets."""
 
     def __init__(self, ring: Ring, serving: ServerSettings, searching: ClientSettings) -> None:
-        self.ring = ring
-        self.outputs = Outputs(ring)
-        self.controls = Controls(self.outputs)
+        self.ring, self.outputs = ring, Outputs(ring)
         self._closing = ExitStack()
-        self._closing.callback(self.controls.close)
-        settings = self.controls.settings
-        self.orbit = OrbitPublisher(self.outputs, settings)
-        self.optics = [OpticsPublisher(self.outputs, plane) for plane in (0, 1)] if ring.optics else []
-        self.server = Server(self.outputs.store, serving, Writes(self.controls.put, self._may_write))
-        self._tables = PvaTables(self.outputs, self.orbit, self.optics) if ring.file.pva else None
-        self._health, self._clock_journal = Health(self.outputs), ClockJournal()
-        self._locator = RingLocator(ring.bpms, ring.limits)
-        self._latest: Samples | None = None
-        self._latest_at = self._ticked_at = -math.inf
-        self._feeds: list[Feed] = (
-            [signals_feed(ring, searching, self._take_frame)] if ring.signals_timing else []
-        )
-        self._turns: TurnsService | None = None
-        self._lockins: list[LockinService] = []
-        self._shakers: Shakers | None = None
-        self._wire_turns_and_optics(searching, settings)
-        self._feeds[0].on_tick = self._check
-        self._journals: list[tuple[StatusJournal, Callable[[], Ints]]] = [
-            (StatusJournal("position", ring.names, self._feeds[0]), lambda: self.orbit.published.status)
-        ]
-        if ring.signals_timing and (turns := self._turns):
-            self._journals.append((StatusJournal("record", ring.names, turns.feed), lambda: turns.status))
-        self.controls.on_change = self._configure
-        self.controls.orbit = lambda: self.orbit.published
-        post_statics(self.outputs)
-        self._configure(settings)
+        gains = ring.read_gains()
+        self._saver = Saver(self.outputs)
+        self._closing.callback(self._saver.close)
+        self._worker = Worker("turns")
+        self._closing.callback(self._worker.close)
+        self._health, self._ticked_at = Health(self.outputs), -math.inf
 
-    def _wire_turns_and_optics(self, searching: ClientSettings, settings: Settings) -> None:
-        ring, from_turns = self.ring, None
-        if ring.optics:
-            solver, self._shakers = make_solver(ring, ring.optics), Shakers(ring.optics, searching)
-            if ring.phase_source == "turns":
-                from_turns = (solver, self._shakers, self.optics)
-            else:
-                self._lockins = [
-                    LockinService(
-                        ring,
-                        plane,
-                        searching,
-                        settings,
-                        (solver, self._shakers, publisher),
-                        self._closed_orbit,
-                    )
-                    for plane, publisher in enumerate(self.optics)
-                ]
-        if ring.turns_timing:
-            self._turns = TurnsService(self.outputs, searching, settings, from_turns)
-            self._closing.callback(self._turns.close)
-            self._turns.feed.on_tick = self._turns.check
-            self._feeds.append(self._turns.feed)
-            if not ring.signals_timing:
-                self._turns.on_means = self._publish
-        self._feeds += [lockin.feed for lockin in self._lockins]
+        shakers, self._tables = Shakers(ring.optics, searching), PvaTables(self.outputs)
+        around = Surroundings(
+            clock=Clock(),
+            run_job=self._run_job,
+            tunes=lambda: shakers.tunes,
+            on_frame=self._send_frame,
+            on_orbit=partial(self._tables.post_soon, "ORBIT"),
+            on_optics=partial(self._tables.post_soon, "OPTICS"),
+        )
+        self.service = Service(self.outputs, self._saver.state, gains, around)
+        self.controls = Controls(self.outputs, self.service, self._saver)
+        self._closing.callback(self.controls.close)
+        self.server = Server(self.outputs.store, serving, Writes(self.controls.put, self._may_write))
+
+        self._feeds: list[Feed] = []
+        self._journals: list[StatusJournal] = []
+        self._make_feeds(searching)
+        followed = followed_client(self.service.followed, searching)
+        self._settings_clients = [client for client in (followed, shakers.client) if any(client.names)]
+        self._clock_journal, self._duplicate_journal = ClockJournal(), DuplicateJournal()
+        self._followed_journal = FollowedJournal(self.service.followed, followed)
+
+    def _make_feeds(self, searching: ClientSettings) -> None:
+        ring, service = self.ring, self.service
+        feeds: dict[str, Feed] = {}
+        if service.gatherer:
+            feeds["turns"] = TurnsFeed(ring, service.gatherer, searching, service.take_shot, self._tick)
+        if service.assembler:
+            feeds["signals"] = SignalsFeed(ring, service.assembler, searching, service.take_frame, self._tick)
+        for plane, lockin in enumerate(service.lockins):
+            take = partial(service.take_lockin, plane)
+            feeds[f"lockin {plane}"] = ScalarFeed(lockin.names, lockin.assembler, searching, take, self._tick)
+        self._feeds += feeds.values()
+
+        of_orbit = feeds.get("signals") or feeds["turns"]
+        self._journals.append(StatusJournal("position", ring.names, of_orbit, service.orbit.freshness))
+        if service.assembler and service.shots:
+            of_records = service.shots.records.freshness
+            self._journals.append(StatusJournal("record", ring.names, feeds["turns"], of_records))
+
+    @property
+    def _clients(self) -> list[Client]:
+        return [client for feed in self._feeds for client in feed.clients] + self._settings_clients
 
     async def run(
         self, on_ready: Callable[[], None] = lambda: None, on_alive: Callable[[], None] = lambda: None
     ) -> None:
         """Serve until cancelled. `on_alive` is called each second for as long as frames can be processed."""
         with self._closing as stack:
-            self._beat(at_start=True)
-            stack.enter_context(self.server)
-            if self._tables is not None:
-                stack.enter_context(self._tables)
-            for feed in self._feeds:
-                stack.enter_context(feed)
-            if self._shakers is not None and any(self._shakers.client.names):
-                stack.enter_context(self._shakers.client)
+            self._post_health()
+            parts: list[AbstractContextManager[Any]] = [self.server, self._tables]
+            for part in (*parts, *self._settings_clients, *self._feeds):
+                stack.enter_context(part)
             log.info(
                 "serving %d PVs of %d BPMs as %s* on port %d, in %s mode",
                 len(self.outputs.store.specs),
                 len(self.ring.bpms),
                 self.ring.prefix,
                 self.server.port,
-                "linear" if self.controls.settings.linear else "nonlinear",
+                "linear" if self.service.settings.linear else "nonlinear",
             )
             on_ready()
-            await asyncio.gather(self._keep_beating(on_alive), self.controls.keep_saving())
+            await asyncio.gather(self._keep_beating(on_alive), self._saver.keep_saving())
 
     async def _keep_beating(self, on_alive: Callable[[], None]) -> None:
         while True:
             await asyncio.sleep(1 - time.monotonic() % 1)
-            self._beat()
-            if self._turns is not None and self._turns.worker.busy_for > _LONGEST_JOB:
-                raise RuntimeError(f"one acquisition has taken over {_LONGEST_JOB:g} s to process")
+            self._post_health()
+            self._write_journals()
+            if self._worker.busy_for > _LONGEST_JOB:
+                raise RuntimeError(f"one shot has taken over {_LONGEST_JOB:g} s to process")
             if time.monotonic() - self._ticked_at < 1:
                 on_alive()
 
-    def _beat(self, at_start: bool = False) -> None:
+    def _post_health(self) -> None:
+        post, service = self.outputs.post, self.service
         self._health.beat(self.server)
-        missing = sum(feed.inputs_missing for feed in self._feeds)
-        self.outputs.post("INPUTS_MISSING", missing, MINOR if missing else NO_ALARM)
-        dropped = self._feeds[0].assembler.dropped
-        if self._turns is not None:
-            self.outputs.post("RECORDS_DROPPED", self._turns.dropped)
-            dropped = dropped if self.ring.signals_timing else self._turns.dropped
-        self.outputs.post("FRAMES_DROPPED", dropped)
-        self._clock_journal.note(self.orbit.clock_fault)
-        for journal, status in () if at_start else self._journals:
-            journal.note(status(), time.monotonic())
+        missing = duplicated = 0
+        for client in self._clients:
+            missing += sum(
+                bool(name and link.problem) for name, link in zip(client.names, client.links, strict=True)
+            )
+            duplicated += len(client.duplicated)
+        post("INPUTS_MISSING", missing, MINOR if missing else NO_ALARM)
+        post("INPUTS_DUPLICATED", duplicated, MAJOR if duplicated else NO_ALARM)
+        if service.shots:
+            post("RECORDS_DROPPED", service.shots.dropped)
+        if source_of_frames := service.assembler or service.shots:
+            post("FRAMES_DROPPED", source_of_frames.dropped)
+
+    def _write_journals(self) -> None:
+        self._clock_journal.note(self.service.orbit.clock_fault)
+        self._duplicate_journal.note(self._clients)
+        self._followed_journal.note()
+        for journal in self._journals:
+            journal.note(time.monotonic())
 
     def _may_write(self, peer: Peer) -> bool:
         writers = self.ring.file.writers
         return writers is None or any(writer.matches(peer.address, peer.user) for writer in writers)
 
-    def _configure(self, settings: Settings) -> None:
-        self._locator.configure(settings.gains, settings.masked)
-        self.orbit.configure(settings)
-        for lockin in self._lockins:
-            lockin.configure(settings)
-        if self._turns is not None:
-            self._turns.configure(settings)
-        for feed in self._feeds:
-            feed.configure(settings)
-            # A BPM that was just disabled is INVALID before the put completes.
-            feed.on_tick(time.monotonic())
+    def _run_job(self, job: Callable[[], Any], then: Callable[[Any], None]) -> None:
+        self._worker.submit(job).add_done_callback(lambda done: then(done.result()))
 
-    def _take_frame(self, frame: Frame) -> None:
-        self._latest = self._locator.locate(frame.raw, frame.status, self.controls.settings.linear)
-        self._latest_at = frame.opened_at
-        self._publish(self._latest, frame.stamp, frame.opened_at)
-
-    def _publish(self, samples: Samples, upstream_stamp: int, opened_at: float) -> None:
-        self.orbit.add(samples, upstream_stamp, time.monotonic())
+    def _send_frame(self, opened_at: float) -> None:
         self.server.flush()
         self._health.count_frame(opened_at)
 
-    def _closed_orbit(self) -> Samples | None:
-        if self._latest is None or time.monotonic() - self._latest_at > self.ring.orbit_timing.stale_after:
-            return None
-        absent = self._feeds[0].assembler.absent_status()
-        return replace(
-            self._latest, status=np.where(absent >= Status.DISCONNECTED, absent, self._latest.status)
-        )
-
-    def _check(self, now: float) -> None:
+    def _tick(self, now: float) -> None:
         self._ticked_at = now
-        self.orbit.check(self._feeds[0].assembler, now)
-        if self._turns is not None and not self.ring.signals_timing:
-            self._turns.check(now)
+        self.service.review(now)

@@ -12,6 +12,8 @@ def name_clashes(ring: Ring, served: Sequence[str]) -> list[str]:
     counts, clashes = Counter(served), []
     if twice := [name for name, count in counts.items() if count > 1]:
         clashes.append(f"two PVs would share a name: {some(twice)}; rename a BPM")
-    if own := [name for bpm in ring.bpms for name in bpm.inputs if name.partition(".")[0] in counts]:
+    if own := [
+        name for bpm in ring.bpms for name in bpm.inputs + bpm.followed if name.partition(".")[0] in counts
+    ]:
         clashes.append(f"the IOC would serve PVs named as its own inputs: {some(own)}; choose another prefix")
     return clashes

@@ -1,8 +1,9 @@
-"""Raw PVs in, frames out: a Channel Access client joined to an assembler, with the timer that it needs."""
+"""Raw PVs in, frames and shots out: Channel Access clients joined to what gathers their updates, with its timer."""
 
 import asyncio
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Self
 
 import numpy as np
@@ -11,64 +12,55 @@ from nlbpm.arrays import Records
 from nlbpm.ca.client import Client, Link
 from nlbpm.ca.decoding import UPDATE, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
-from nlbpm.ca.sinks import ArraySink, ScalarSink, Sink
-from nlbpm.config.keys.inputs import MOST_TURNS
+from nlbpm.ca.protocol import Severity
+from nlbpm.ca.sinks import ArraySink, ScalarSink, State, StateSink
 from nlbpm.config.ring import Ring
-from nlbpm.config.timing import Timing
-from nlbpm.pipeline.frames import Frame, make_assembler
-from nlbpm.pipeline.records import Shot, WaveformShelf
-from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.followed import Followed
+from nlbpm.pipeline.frames import Assembler, Frame
+from nlbpm.pipeline.shots.gathering import ShotGatherer
+from nlbpm.pipeline.shots.shot import Shot, WaveformUpdate
+from nlbpm.pipeline.sources import Sources
 
 _LONGEST_TICK = 0.05
+OnTick = Callable[[float], None]
 
 
 class Feed:
     """Runs inside its `with` block. `on_tick(now)` is called often, and soon after any input connects or is lost."""
 
-    def __init__(
-        self, names: Sequence[str], width: int, timing: Timing, sink: Sink, searching: ClientSettings
-    ) -> None:
-        self.assembler = make_assembler(len(names) // width, width, timing)
-        self.client = Client(names, sink, searching, self._link_changed)
-        self.on_tick: Callable[[float], None] = lambda now: None
-        self._width = width
-        self._interval = min(timing.deadline, _LONGEST_TICK)
-        self.assembler.add(np.zeros(0, UPDATE), 0, 0.0)  # Compile.
+    clients: list[
+        Client
+    ]  # each has `sources.width` names for every BPM, which are empty where it serves none
+
+    def __init__(self, sources: Sources, on_tick: OnTick) -> None:
+        self.sources, self._on_tick = sources, on_tick
+        self._interval = min(sources.timing.deadline, _LONGEST_TICK)
+        self._closing = ExitStack()
 
     def __enter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
-        self.client.__enter__()
+        for client in self.clients:
+            self._closing.enter_context(client)
         self._timer = self._loop.call_later(0, self._wake)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.client.__exit__()
+        self._closing.close()
         self._timer.cancel()
-
-    def configure(self, settings: Settings) -> None:
-        self.assembler.set_in_use(settings.enabled, settings.masked.astype(np.int64))
-
-    @property
-    def inputs_missing(self) -> int:
-        return sum(
-            not link.connected
-            for name, link in zip(self.client.names, self.client.links, strict=True)
-            if name
-        )
 
     def link_problem(self, bpm: int) -> str | None:
         """The first of a BPM's inputs that is not connected, and why."""
-        for index in range(bpm * self._width, (bpm + 1) * self._width):
-            if problem := self.client.links[index].problem:
-                return f"{self.client.names[index]}: {problem}"
+        for client in self.clients:
+            for index in range(bpm * self.sources.width, (bpm + 1) * self.sources.width):
+                if client.names[index] and (problem := client.links[index].problem):
+                    return f"{client.names[index]}: {problem}"
         return None
 
-    def _deliver(self, frames: list[Frame]) -> None:
+    def _expire(self, now: float) -> None:
         raise NotImplementedError
 
     def _link_changed(self, index: int, link: Link) -> None:
-        now = time.monotonic()
-        self.assembler.set_connected(index, link.connected, now)
+        self.sources.set_connected(index, link.connected, time.monotonic())
         if self._timer.when() > self._loop.time() + 0.002:
             self._timer.cancel()
             self._timer = self._loop.call_later(0.001, self._wake)
@@ -78,9 +70,9 @@ class Feed:
         self._timer = self._loop.call_later(0, self._tick, time.monotonic())
 
     def _tick(self, now: float) -> None:
-        self._deliver(self.assembler.expire(now))
-        self.on_tick(now)
-        delay = min(self._interval, self.assembler.next_deadline - time.monotonic())
+        self._expire(now)
+        self._on_tick(now)
+        delay = min(self._interval, self.sources.next_deadline - time.monotonic())
         self._timer = self._loop.call_later(max(delay, 0.001), self._wake)
 
 
@@ -88,47 +80,111 @@ class ScalarFeed(Feed):
     def __init__(
         self,
         names: Sequence[str],
-        width: int,
-        timing: Timing,
+        assembler: Assembler,
         searching: ClientSettings,
         on_frame: Callable[[Frame], None],
+        on_tick: OnTick,
     ) -> None:
-        super().__init__(names, width, timing, ScalarSink(self._add), searching)
-        self._on_frame = on_frame
+        super().__init__(assembler, on_tick)
+        self._assembler, self._on_frame = assembler, on_frame
+        self.clients = [Client(names, ScalarSink(self._add), searching, self._link_changed)]
+        assembler.add(np.zeros(0, UPDATE), 0, 0.0)  # Compile.
 
     def _add(self, updates: Records, count: int) -> None:
-        if frames := self.assembler.add(updates, count, time.monotonic()):
-            self._deliver(frames)
+        for frame in self._assembler.add(updates, count, time.monotonic()):
+            self._on_frame(frame)
 
-    def _deliver(self, frames: list[Frame]) -> None:
-        for frame in frames:
+    def _expire(self, now: float) -> None:
+        for frame in self._assembler.expire(now):
             self._on_frame(frame)
 
 
-def signals_feed(ring: Ring, searching: ClientSettings, on_frame: Callable[[Frame], None]) -> ScalarFeed:
-    assert ring.signals_timing is not None
-    names = [name for bpm in ring.bpms for name in bpm.signals or ()]
-    return ScalarFeed(names, 4, ring.signals_timing, searching, on_frame)
+class _FourSignalsSink(ArraySink):
+    priority = ScalarSink.priority
+
+    def objection(self, kind: int, count: int) -> str | None:
+        if count < 4:
+            return f"it has {count} of the four elements that are needed"
+        return super().objection(kind, count)  # type: ignore[arg-type]
+
+
+class SignalsFeed(ScalarFeed):
+    """The ring's `signals`. An array of four is taken as one update of each button."""
+
+    def __init__(
+        self,
+        ring: Ring,
+        assembler: Assembler,
+        searching: ClientSettings,
+        on_frame: Callable[[Frame], None],
+        on_tick: OnTick,
+    ) -> None:
+        scalars, arrays = [""] * 4 * len(ring.bpms), [""] * 4 * len(ring.bpms)
+        for index, bpm in enumerate(ring.bpms):
+            assert bpm.signals is not None
+            names = scalars if len(bpm.signals) == 4 else arrays
+            names[4 * index : 4 * index + len(bpm.signals)] = bpm.signals
+        super().__init__(scalars, assembler, searching, on_frame, on_tick)
+        self._site_index = [list(bpm.order.site_index) for bpm in ring.bpms]
+        self._four: Records = np.zeros(4, UPDATE)
+        if any(arrays):
+            sink = _FourSignalsSink(self._add_array, 5)
+            self.clients.append(Client(arrays, sink, searching, self._array_link_changed))
+
+    def _array_link_changed(self, index: int, link: Link) -> None:
+        for button in range(4):
+            self._link_changed(index + button, link)
+
+    def _add_array(self, index: int, update: ArrayUpdate) -> None:
+        four = self._four
+        four["input"], four["stamp"] = range(index, index + 4), update.stamp
+        # In an array of another length, nobody can tell which elements are the buttons.
+        if len(update.values) == 4 or (len(update.values) > 4 and self.clients[1].links[index].padded):
+            four["value"], four["severity"] = update.values[self._site_index[index // 4]], update.severity
+        else:
+            four["value"], four["severity"] = np.nan, Severity.INVALID
+        self._add(four, 4)
 
 
 class TurnsFeed(Feed):
     """On connections of its own, so that a long waveform never stands in front of a scalar."""
 
-    def __init__(self, ring: Ring, searching: ClientSettings, on_shot: Callable[[Shot], None]) -> None:
-        assert ring.turns_timing is not None
-        names = [name for bpm in ring.bpms for name in bpm.turns or ("",) * 4]
-        super().__init__(names, 4, ring.turns_timing, ArraySink(self._add, MOST_TURNS), searching)
-        self._on_shot = on_shot
-        self._shelf = WaveformShelf(ring)
-        self._update: Records = np.zeros(1, UPDATE)
+    def __init__(
+        self,
+        ring: Ring,
+        gatherer: ShotGatherer,
+        searching: ClientSettings,
+        on_shot: Callable[[Shot], None],
+        on_tick: OnTick,
+    ) -> None:
+        super().__init__(gatherer.sources, on_tick)
+        self._gatherer, self._on_shot = gatherer, on_shot
+        self.clients = [
+            Client(gatherer.names, ArraySink(self._add, ring.max_turns), searching, self._link_changed)
+        ]
 
     def _add(self, index: int, update: ArrayUpdate) -> None:
-        now = time.monotonic()
-        self._update[0] = (index, self._shelf.put(index, update.values, now), update.stamp, update.severity)
-        self._deliver(self.assembler.add(self._update, 1, now))
+        padded = self.clients[0].links[index].padded
+        # An old server fills a waveform up with zeros, so one that ends in them has lost no turn.
+        cut = update.length > len(update.values) and not (padded and not update.values[-1])
+        waveform = WaveformUpdate(update.values, update.stamp, update.severity, cut, padded)
+        for shot in self._gatherer.add(index, waveform, time.monotonic()):
+            self._on_shot(shot)
 
-    def _deliver(self, frames: list[Frame]) -> None:
-        for frame in frames:
-            self._on_shot(self._shelf.take(frame))
-        if frames:
-            self._shelf.tidy(self.assembler)
+    def _expire(self, now: float) -> None:
+        for shot in self._gatherer.expire(now):
+            self._on_shot(shot)
+
+
+def followed_client(followed: Followed, searching: ClientSettings) -> Client:
+    def take(index: int, state: State) -> None:
+        if state.severity == Severity.INVALID:
+            followed.lose(index)
+        else:
+            followed.take(index, state.number, state.text, state.stamp, time.monotonic())
+
+    def link_changed(index: int, link: Link) -> None:
+        if not link.connected:
+            followed.lose(index)
+
+    return Client(followed.names, StateSink(take), searching, link_changed)

@@ -30,7 +30,7 @@ class Health:
         self._latencies: deque[float] = deque(maxlen=4096)
         # Slow frames are counted over several of their periods.
         self._window = 4 * outputs.ring.orbit_timing.period
-        self._history = deque([(self._started_at, 0)])
+        self._history: deque[tuple[float, int]] = deque()  # when a frame came, and which one it was
         self._frame_at = -float("inf")
         for suffix, value in {
             "STARTTOD": _time_of_day(),
@@ -50,18 +50,20 @@ class Health:
             outputs.post(suffix, value)
 
     def count_frame(self, opened_at: float) -> None:
-        self._frame_at = time.monotonic()
+        now = time.monotonic()
         self._frames += 1
+        if now - self._frame_at > max(
+            self._window, 1.0
+        ):  # The time before the first frame is no part of a rate.
+            self._history = deque([(now, self._frames)])
+        self._frame_at = now
         self._latencies.append(self._frame_at - opened_at)
 
     def beat(self, server: Server) -> None:
         """Called once a second."""
         post, now = self._outputs.post, time.monotonic()
-        while len(self._history) > 1 and now - self._history[1][0] >= self._window:
-            self._history.popleft()
-        since, frames = self._history[0]
-        self._history.append((now, self._frames))
-        post("FRAME_RATE", (self._frames - frames) / max(now - since, 1e-3))
+        rate = self._frame_rate(now)
+        post("FRAME_RATE", rate or 0.0, INVALID if rate is None else NO_ALARM)
         if self._latencies or now - self._frame_at > self._window:
             alarm, latencies = (NO_ALARM, self._latencies) if self._latencies else (INVALID, [float("nan")])
             post("LATENCY", statistics.median(latencies), alarm)
@@ -77,6 +79,23 @@ class Health:
         if self._beats % _BEATS_BETWEEN_HOST_READINGS == 0:
             self._read_host()
         self._beats += 1
+
+    def _frame_rate(self, now: float) -> float | None:
+        """None until there has been time to measure one."""
+        window, history = max(self._window, 1.0), self._history
+        if now - max(self._frame_at, self._started_at) > window:
+            return 0.0
+        if not history or history[0][1] == self._frames:
+            return None
+        while (
+            len(history) > 1
+            and self._frame_at - history[1][0] >= self._window
+            and history[1][1] < self._frames
+        ):
+            history.popleft()
+        since, frames = history[0]
+        history.append((self._frame_at, self._frames))
+        return (self._frames - frames) / max(self._frame_at - since, 1e-6)
 
     def _read_host(self) -> None:
         limit = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] % 2**64, 2**31 - 1)

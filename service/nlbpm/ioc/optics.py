@@ -17,12 +17,12 @@ _NO_SPECTRUM = Spectrum(np.array([0.0, 0.5]), np.full(2, np.nan))
 
 
 class OpticsPublisher:
-    def __init__(self, outputs: Outputs, plane: int) -> None:
+    def __init__(self, outputs: Outputs, plane: int, on_post: Callable[[], None]) -> None:
         ring = outputs.ring
         specs = {
             key: spec for key, (spec, needs) in optics_specs(plane).items() if needs == "optics" or ring.model
         }
-        self.on_post: list[Callable[[], None]] = []
+        self._on_post = on_post
         self._outputs, self._fields, self._plane = outputs, list(specs), "XY"[plane]
         self._model_beta = ring.model.beta(plane) if ring.model else None
         self._scalars = outputs.each_bpm(spec.name for spec in specs.values()).T.reshape(-1, 1).copy()
@@ -36,7 +36,6 @@ class OpticsPublisher:
 
     def post(self, optics: PlaneOptics, status: Ints, stamp: int) -> None:
         """`status` is that of each BPM's inputs. A usable BPM with an optics fault is INVALID as well."""
-        self.published, self.status, self.stamp = optics, status, stamp
         usable = status <= LAST_USABLE
         optics = optics.without(~usable)
         valid = optics.valid
@@ -53,13 +52,7 @@ class OpticsPublisher:
         measured = valid.any() and np.isfinite(optics.tune)
         tune = self._fill_tune(np.array([optics.tune if measured else np.nan]))[0]
         self._outputs.post(f"OPTICS:TUNE_{self._plane}", tune, NO_ALARM if measured else INVALID, stamp)
-        for listener in self.on_post:
-            listener()
-
-    def withdraw(self, absent_status: Ints, stale: bool, stamp: int) -> None:
-        status = np.where((absent_status >= Status.DISCONNECTED) | stale, absent_status, self.status)
-        if (status != self.status).any():
-            self.post(self.published.without(status > LAST_USABLE), status, stamp)
+        self._on_post()
 
     def _post_columns(self, optics: PlaneOptics, status: Ints, alarm: AlarmPair, stamp: int) -> None:
         store = self._outputs.store

@@ -12,11 +12,13 @@ from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
 from nlbpm.ioc.clashes import name_clashes
 from nlbpm.ioc.served import pv_name, served_pvs
+from nlbpm.ioc.table.row import EACH_BPM, Row
 from nlbpm.pipeline.status import Status
 
 AlarmPair = tuple[int, int]  # status and severity
 NO_ALARM: AlarmPair = (0, 0)
 MINOR: AlarmPair = (Alarm["SOFT"], Severity.MINOR)
+HELD: AlarmPair = (Alarm["LINK"], Severity.MINOR)  # a followed setting's PV is away
 MAJOR: AlarmPair = (Alarm["STATE"], Severity.MAJOR)
 INVALID: AlarmPair = (Alarm["CALC"], Severity.INVALID)
 
@@ -31,6 +33,7 @@ _ALARMS = {
     Status.STALE: ("TIMEOUT", Severity.INVALID),
     Status.DISCONNECTED: ("COMM", Severity.INVALID),
     Status.DISABLED: ("DISABLE", Severity.INVALID),
+    Status.NO_SETTING: ("LINK", Severity.INVALID),
 }
 # Indexed by Status.
 ALARM_STATUS = np.array([Alarm[_ALARMS[status][0]] for status in Status], np.int64)
@@ -48,10 +51,22 @@ def vector_alarm(usable: int, wanted: int) -> AlarmPair:
 class Outputs:
     def __init__(self, ring: Ring) -> None:
         self.ring = ring
-        specs = [pv.spec for pv in served_pvs(ring)]
+        pvs = served_pvs(ring)
+        specs = [pv.spec for pv in pvs]
         if clashes := name_clashes(ring, [spec.name for spec in specs]):
             raise InputError(f"{ring.path}: {clashes[0]}")
         self.store = Store(specs)
+        self.writable = {pv.spec.name: pv for pv in pvs if pv.spec.writable}
+        self._rows = {pv.row.spec.name for pv in pvs}
+
+    def serves(self, row: Row) -> bool:
+        return row.spec.name in self._rows
+
+    def of_row(self, row: Row) -> Ints:
+        """The indices in the store of a row's one PV, or of each BPM's."""
+        if row.spec.name.startswith(EACH_BPM):
+            return self.each_bpm([row.spec.name.removeprefix(EACH_BPM)]).ravel()
+        return self.indices([row.spec.name])
 
     def each_bpm(self, suffixes: Iterable[str]) -> Ints:
         """Indices in the store: (BPMs, suffixes)."""

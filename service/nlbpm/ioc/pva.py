@@ -8,8 +8,6 @@ import numpy as np
 
 from nlbpm.ca.protocol import EPOCH_NS, Alarm, Kind
 from nlbpm.errors import InputError, TemporaryError
-from nlbpm.ioc.optics import OpticsPublisher
-from nlbpm.ioc.orbit import OrbitPublisher
 from nlbpm.ioc.outputs import Outputs
 from nlbpm.ioc.served import pv_name
 from nlbpm.ioc.table import ROWS
@@ -18,22 +16,16 @@ _RECORD_STATUS = 3  # in alarm_t; the message says which of the record's alarms 
 
 
 class _Table:
-    """The columns are the Channel Access vectors of one group, and the fields beside them its scalars."""
+    """The columns are the vectors whose rows name this table, and the fields beside them its scalars."""
 
-    def __init__(self, outputs: Outputs, group: str, scalars: Sequence[str], alarms: Sequence[str]) -> None:
+    def __init__(self, outputs: Outputs, group: str, alarms: Sequence[str]) -> None:
         from p4p.nt import NTTable
         from p4p.server.raw import SharedPV
 
         self._store, ring = outputs.store, outputs.ring
-        # The input faults change between frames, and the reference only when it is captured.
-        vectors = [
-            row.spec.name
-            for row in ROWS
-            if row.size == "bpms"
-            and row.spec.name.startswith(f"{group}:")
-            and row.spec.name.split(":")[1] not in ("INPUT_FAULT", "REF")
-            and pv_name(ring, row.spec.name) in self._store.index
-        ]
+        rows = [row for row in ROWS if row.table == group and outputs.serves(row)]
+        vectors = [row.spec.name for row in rows if row.size == "bpms"]
+        scalars = [row.spec.name for row in rows if row.size == "scalar"]
 
         def by_field(suffixes: Sequence[str]) -> dict[str, int]:
             names = (suffix.removeprefix(f"{group}:").replace(":", "_").lower() for suffix in suffixes)
@@ -48,21 +40,21 @@ class _Table:
             *((name, "i" if name in self._whole else "d") for name in self._columns),
         ]
         self._type = NTTable(columns, extra=[(name, "d") for name in self._scalars]).type
-        self._booked = False
+        self._is_due = False
         first = self._value()
         first["labels"], first["descriptor"] = [name for name, _ in columns], f"The ring's {group.lower()}"
         first["value.name"], first["value.s"] = ring.names, [bpm.s for bpm in ring.bpms]
         self.name = pv_name(ring, f"{group}:TABLE")
         self.pv = SharedPV(initial=first)
 
-    def book(self) -> None:
-        """Post after Channel Access has been served, and once for both planes of an acquisition."""
-        if not self._booked:
-            self._booked = True
-            asyncio.get_running_loop().call_soon(self._post)
+    def post_soon(self) -> None:
+        """Post after Channel Access has been served, and once for both planes of a shot."""
+        if not self._is_due:
+            self._is_due = True
+            asyncio.get_running_loop().call_soon(self.post)
 
-    def _post(self) -> None:
-        self._booked = False
+    def post(self) -> None:
+        self._is_due = False
         self.pv.post(self._value())
 
     def _value(self) -> Any:
@@ -82,39 +74,47 @@ class _Table:
 
 
 class PvaTables:
-    """Serves inside its `with` block, where the EPICS_PVAS_* variables say."""
+    """Serves inside its `with` block, where the EPICS_PVAS_* variables say, if the ring file asks for it."""
 
-    def __init__(self, outputs: Outputs, orbit: OrbitPublisher, optics: Sequence[OpticsPublisher]) -> None:
+    def __init__(self, outputs: Outputs) -> None:
+        ring = outputs.ring
+        self.tables: dict[str, _Table] = {}
+        self._server: Any = None
+        if not ring.file.pva:
+            return
         try:
-            self._tables = [_Table(outputs, "ORBIT", ["ORBIT:FRAME", "ORBIT:MODE"], ["ORBIT:X"])]
+            self.tables["ORBIT"] = _Table(outputs, "ORBIT", ["ORBIT:X"])
         except ImportError as error:
             raise InputError(
-                f"{outputs.ring.path}: `pva: true` needs p4p; install nlbpm with its pva extra ({error})"
+                f"{ring.path}: `pva: true` needs p4p; install nlbpm with its pva extra ({error})"
             ) from None
-        self._listeners = [(orbit.on_post, self._tables[0])]
-        if optics:
-            ring, tunes = outputs.ring, ["OPTICS:TUNE_X", "OPTICS:TUNE_Y"]
+        if ring.optics:
             phases = [
                 f"OPTICS:PHASE_{name}"
                 for plane, name in enumerate("XY")
                 if ring.phase_source == "turns" or any(bpm.lockin[plane] for bpm in ring.bpms)
             ]
-            self._tables.append(_Table(outputs, "OPTICS", tunes, phases))
-            self._listeners += [(plane.on_post, self._tables[1]) for plane in optics]
+            self.tables["OPTICS"] = _Table(outputs, "OPTICS", phases)
+
+    def post_soon(self, group: str) -> None:
+        if self._server is not None:
+            self.tables[group].post_soon()
 
     def __enter__(self) -> "PvaTables":
+        if not self.tables:
+            return self
         from p4p.server import Server
 
+        for table in self.tables.values():
+            table.post()
         try:
-            self._server = Server([{table.name: table.pv for table in self._tables}])
+            self._server = Server([{table.name: table.pv for table in self.tables.values()}])
         except RuntimeError as error:
             raise TemporaryError(
                 f"cannot serve PVAccess: {error}. Check the EPICS_PVAS_* variables"
             ) from error
-        for listeners, table in self._listeners:
-            listeners.append(table.book)
-            table.book()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._server.stop()
+        if self._server is not None:
+            self._server.stop()

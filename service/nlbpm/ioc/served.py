@@ -1,9 +1,9 @@
 """The table of PVs, written out for one ring."""
 
+import math
 from dataclasses import dataclass, replace
 
 from nlbpm.ca.store import PvSpec
-from nlbpm.config.keys.inputs import MOST_TURNS
 from nlbpm.config.ring import Ring
 from nlbpm.ioc.table import ROWS
 from nlbpm.ioc.table.row import CURVE_POINTS, EACH_BPM, MESSAGE_LENGTH, OUTLINE_POINTS, Row, Size
@@ -19,12 +19,12 @@ class Pv:
 
 
 def served_pvs(ring: Ring) -> list[Pv]:
-    count, names = len(ring.bpms), ring.names
+    count = len(ring.bpms)
     lengths: dict[Size, int | None] = {
         "scalar": None,
         "bpms": count,
         "two_bpms": 2 * count,
-        "turns": MOST_TURNS,
+        "turns": ring.max_turns,
         "buttons": 4,
         "twice": 2,
         "outline": OUTLINE_POINTS,
@@ -39,10 +39,21 @@ def served_pvs(ring: Ring) -> list[Pv]:
     }
     pvs = []
     for row in ROWS:
-        if has[row.needs]:
-            spec, suffix = replace(row.spec, length=lengths[row.size]), row.spec.name.removeprefix(EACH_BPM)
-            owners: list[str] | list[None] = [None] if suffix == row.spec.name else names
-            pvs += [Pv(replace(spec, name=pv_name(ring, suffix, owner)), row, owner) for owner in owners]
+        if not has[row.needs]:
+            continue
+        spec, suffix = replace(row.spec, length=lengths[row.size]), row.spec.name.removeprefix(EACH_BPM)
+        if row.is_position:
+            decimals = max(spec.precision - round(math.log10(ring.units_per_mm)), 0)
+            spec = replace(spec, units=ring.file.unit, precision=decimals)
+        if suffix == row.spec.name:
+            writable = spec.writable and not all(map(row.is_followed, ring.bpms))
+            pvs.append(Pv(replace(spec, name=pv_name(ring, suffix), writable=writable), row, None))
+            continue
+        for bpm in ring.bpms:
+            writable = spec.writable and not row.is_followed(bpm)
+            pvs.append(
+                Pv(replace(spec, name=pv_name(ring, suffix, bpm.name), writable=writable), row, bpm.name)
+            )
     return pvs
 
 

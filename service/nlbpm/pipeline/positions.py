@@ -225,8 +225,11 @@ class RingLocator:
         self._to_fit = np.empty((len(bpms), 4))
         self.locate(np.ones((len(bpms), 4)), np.zeros(len(bpms), np.int64), linear=False)  # Compile.
 
-    def configure(self, gains: Floats, masked: NDArray[np.int8]) -> None:
+    def configure(self, gains: Floats, masked: NDArray[np.int8], offsets: Floats | None = None) -> None:
+        """`offsets` is (2, BPMs); those of the ring file stay until some are given."""
         self._setups["gains"], self._setups["masked"], self._masked = gains, masked, masked
+        if offsets is not None:
+            self._setups["dx"], self._setups["dy"] = offsets
 
     def locate(self, raw: Floats, status: Ints, linear: bool) -> Samples:
         """A BPM whose `status` is not OK already keeps it."""

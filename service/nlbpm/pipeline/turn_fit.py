@@ -4,11 +4,9 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
 from nlbpm.beam.optics.values import TurnRecord
@@ -22,8 +20,8 @@ from nlbpm.maps.response import ResponseMap
 from nlbpm.pipeline import turn_kernel
 from nlbpm.pipeline.positions import NO_MASK, SETUP, Column, make_setup
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.shot import Waveform
 
-Waveform = NDArray[Any]
 SERVED_COLUMNS = (Column.X, Column.Y, Column.Q, Column.CHI2)
 
 _BATCH = 32_768  # turns in one compiled call, unless one record has more: a millisecond's work
@@ -137,6 +135,7 @@ def turn_setups(ring: Ring, settings: Settings) -> Records:
         _SETUPS[ring] = np.array(each, SETUP)
     setups = _SETUPS[ring].copy()
     setups["gains"], setups["masked"] = settings.gains, settings.masked
+    setups["dx"], setups["dy"] = settings.offsets
     return setups
 
 

@@ -7,6 +7,7 @@ from nlbpm.pipeline.status import ClockFault
 
 def health_rows() -> list[Row]:
     clock = "The upstream clocks are wrong, so the IOC makes its own timestamps. Positions are right."
+    duplicated = "Two servers answer for the same input, and either may feed the orbit. The log names them."
     archived = (
         number_pv("FRAME_RATE", "Input frames a second", "Hz", 1),
         number_pv("LATENCY", "Median, first input to last output", "s", 6),
@@ -46,6 +47,12 @@ def health_rows() -> list[Row]:
             choice_pv("CLOCK_FAULT", "Why timestamps are the IOC's own", *ClockFault.__members__),
             archive=True,
             guidance=clock,
+        ),
+        Row(
+            "Health",
+            count_pv("INPUTS_DUPLICATED", "Input PVs that two servers answer for"),
+            archive=True,
+            guidance=duplicated,
         ),
         *(Row("Health", spec, archive=spec in archived) for spec in (*archived, *others)),
         Row("Health", text_pv("APP_DIR", "Folder of the ring file", Kind.CHAR), "text"),

@@ -66,7 +66,7 @@ def _mode_rows(plane: int) -> list[Row]:
     rows = []
     for spec, needs in optics_specs(plane).values():
         rows.append(Row(_SECTION, prefixed(EACH_BPM, spec), needs=needs))
-        rows.append(Row(_SECTION, prefixed("OPTICS:", spec), "bpms", needs))
+        rows.append(Row(_SECTION, prefixed("OPTICS:", spec), "bpms", needs, table="OPTICS"))
     tune = number_pv(f"OPTICS:TUNE_{upper}", f"Fractional tune in {own}", "", 6)
     valid = PvSpec(f"OPTICS:VALID_{upper}", f"1 where the {own} phase is usable", Kind.LONG)
     faults = PvSpec(f"OPTICS:FAULT_{upper}", f"Each BPM's OPTICS_FAULT in {own} alone", Kind.LONG)
@@ -75,9 +75,9 @@ def _mode_rows(plane: int) -> list[Row]:
     axis = number_pv(f"OPTICS:SPECTRUM_TUNE_{upper}", f"Tune of each point of the {own} spectrum", "", 6)
     return [
         *rows,
-        Row(_SECTION, tune, needs="optics", archive=True),
-        Row(_SECTION, valid, "bpms", "optics"),
-        Row(_SECTION, faults, "bpms", "optics"),
+        Row(_SECTION, tune, needs="optics", archive=True, table="OPTICS"),
+        Row(_SECTION, valid, "bpms", "optics", table="OPTICS"),
+        Row(_SECTION, faults, "bpms", "optics", table="OPTICS"),
         Row(_SECTION, driven, needs="optics"),
         Row(_SECTION, spectrum, "text", "optics"),
         Row(_SECTION, axis, "text", "optics"),

@@ -43,6 +43,6 @@ def plot_rows() -> list[Row]:
         Row("", number_pv(f"NAME:TBT:{name}", *words), "curve", "turns") for name, words in TURN_VIEWS.items()
     ]
     return [
-        replace(row, section="For plots", spec=replace(row.spec, name=f"{row.spec.name}:PLOT"))
+        replace(row, section="For plots", table=None, spec=replace(row.spec, name=f"{row.spec.name}:PLOT"))
         for row in rows
     ]

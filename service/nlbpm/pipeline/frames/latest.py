@@ -110,7 +110,7 @@ def _place(
     rules, width = all_rules[0], values.shape[2]
     if all_have_come(entries[_FRAME], sources, now):
         return start
-    waits = np.empty(len(sources))
+    waits, in_backlog = np.empty(len(sources)), False
     for index in range(start, count):
         update = updates[index]
         bpm, place = divmod(update["input"], width)
@@ -151,6 +151,7 @@ def _place(
                 entry["measured_at"] = min(entry["measured_at"], sender["came_at"] - sender["delay"])
         gathering["have"] = 0
         # In a backlog, the rest of this batch may bring a newer set.
-        if state["delay"] < _BACKLOG and all_have_come(entries[_FRAME], sources, now):
+        in_backlog |= state["delay"] > _BACKLOG
+        if not in_backlog and all_have_come(entries[_FRAME], sources, now):
             return index + 1
     return count

@@ -1,4 +1,4 @@
-"""Gather raw frames or turn-by-turn acquisitions from a live ring, as the IOC gathers them."""
+"""Gather raw frames or turn-by-turn shots from a live ring, as the IOC gathers them."""
 
 import asyncio
 import contextlib
@@ -14,11 +14,13 @@ import psutil
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
-from nlbpm.ioc.feeds import Feed, TurnsFeed, signals_feed
-from nlbpm.pipeline.frames import Frame
+from nlbpm.ioc.feeds import Feed, SignalsFeed, TurnsFeed, followed_client
+from nlbpm.pipeline.followed import Followed
+from nlbpm.pipeline.frames import Frame, make_assembler
 from nlbpm.pipeline.positions import NO_MASK
-from nlbpm.pipeline.records import Shot
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.gathering import ShotGatherer
+from nlbpm.pipeline.shots.shot import Shot
 from nlbpm.pipeline.status import Status
 from nlbpm.tools.record.settings import IocSettings, settings_from_files
 
@@ -54,7 +56,7 @@ class Captured:
 
 
 class Recorder:
-    """`say(message)` is for the user; `on_capture()` is called for each frame or acquisition that is kept."""
+    """`say(message)` is for the user; `on_capture()` is called for each frame or shot that is kept."""
 
     def __init__(
         self,
@@ -67,47 +69,51 @@ class Recorder:
         if getattr(ring, f"{request.inputs}_timing") is None:
             raise InputError(f"{ring.path} names no {request.inputs} under inputs")
         self._ring, self._request, self._say, self._on_capture = ring, request, say, on_capture
-        self._feed: Feed = (
-            TurnsFeed(ring, searching, self._take)
-            if request.inputs == "turns"
-            else signals_feed(ring, searching, self._take)
-        )
+        self._followed = Followed(ring)
+        self._followed_client = followed_client(self._followed, searching)
+        self._feed: Feed
+        if request.inputs == "turns":
+            self._feed = TurnsFeed(
+                ring, ShotGatherer(ring, self._followed), searching, self._take, self._check
+            )
+        else:
+            assembler = make_assembler(len(ring.bpms), 4, ring.orbit_timing)
+            self._feed = SignalsFeed(ring, assembler, searching, self._take, self._check)
         self._ioc = None if request.settings == "files" else IocSettings(ring, searching)
         self._done = asyncio.Event()
         self._started_at = self._heard_at = math.inf
         self._bytes = 0
+        self._places: dict[int, int] = {}  # of each shot among the captures, by its number
         self.captured: Captured | None = None
 
     async def run(self) -> None:
         """Fill `captured`, which keeps what it has if this is cancelled."""
-        with self._feed, self._ioc.client if self._ioc else contextlib.nullcontext():
+        with self._feed, self._followed_client, self._ioc.client if self._ioc else contextlib.nullcontext():
             connect_by = time.monotonic() + _CONNECT_SECONDS
-            in_force, source = await self._settings()
+            in_force, source = await self._settings(connect_by)
             settings = _unmasked(in_force) if self._request.unmasked else in_force
-            self._feed.configure(settings)
+            self._feed.sources.set_in_use(settings.enabled, settings.masked.astype(np.int64))
             await self._connect(connect_by)
-            self.captured, dropped_before = Captured(settings, source), self._feed.assembler.dropped
+            self.captured, dropped_before = Captured(settings, source), self._feed.sources.dropped
             self._started_at = self._heard_at = time.monotonic()
-            self._feed.on_tick = self._check
             whose = "the running IOC's" if source == "ioc" else "the files'"
-            self._say(f"recording {self._request.inputs}, with {whose} mode, gains and masks")
+            self._say(f"recording {self._request.inputs}, with {whose} mode, gains, masks and offsets")
             try:
                 await self._done.wait()
             finally:
-                self.captured.dropped = self._feed.assembler.dropped - dropped_before
-                if (
-                    source == "ioc"
-                    and self._ioc
-                    and not in_force.measures_as(self._ioc.settings() or in_force)
-                ):
+                self.captured.dropped = self._feed.sources.dropped - dropped_before
+                at_end = self._ioc.settings() if self._ioc and source == "ioc" else None
+                if at_end and at_end.measured_otherwise(in_force).any():
                     self._say("the IOC's settings changed meanwhile; all is fitted with those at the start")
 
-    async def _settings(self) -> tuple[Settings, str]:
+    async def _settings(self, connect_by: float) -> tuple[Settings, str]:
         served = await self._ioc.wait(_IOC_SECONDS[self._request.settings]) if self._ioc else None
         if served is None:
             if self._request.settings == "ioc":
                 raise InputError(f"no IOC answers for {self._ring.prefix}MODE; check EPICS_CA_ADDR_LIST")
-            settings, problem = settings_from_files(self._ring)
+            links = self._followed_client.links
+            await _until(lambda: all(link.connected for link in links), connect_by)
+            settings, problem = settings_from_files(self._ring, self._followed)
             if problem:
                 self._say(problem)
             return settings, "files"
@@ -118,14 +124,13 @@ class Recorder:
 
     async def _connect(self, deadline: float) -> None:
         """So that the first captures are not short of the BPMs that were slower to connect."""
-        while self._missing() and time.monotonic() < deadline:  # noqa: ASYNC110
-            await asyncio.sleep(0.02)
+        await _until(lambda: not self._missing(), deadline)
         if missing := self._missing():
             self._say(f"{len(missing)} of {len(self._ring.bpms)} BPMs are not connected; {missing[0]}")
         await asyncio.sleep(_SUBSCRIBE_SECONDS)
 
     def _missing(self) -> list[str]:
-        down = (self._feed.assembler.absent_status() == Status.DISCONNECTED).nonzero()[0].tolist()
+        down = (self._feed.sources.absent_status() == Status.DISCONNECTED).nonzero()[0].tolist()
         wired = [bpm for bpm in down if getattr(self._ring.bpms[bpm], self._request.inputs)]
         return [problem for bpm in wired if (problem := self._feed.link_problem(bpm))]
 
@@ -133,6 +138,11 @@ class Recorder:
         if self.captured is None or self._done.is_set() or capture.opened_at < self._started_at:
             return
         self._heard_at = time.monotonic()
+        if isinstance(capture, Shot):
+            if capture.number in self._places:  # It has come again, with BPMs that were late.
+                self.captured.captures[self._places[capture.number]] = capture
+                return
+            self._places[capture.number] = len(self.captured.captures)
         self.captured.captures.append(capture)
         self.captured.received.append(time.time_ns() - round((self._heard_at - capture.opened_at) * 1e9))
         self._on_capture()
@@ -144,10 +154,14 @@ class Recorder:
             self._finish(f"more would not fit in {self._request.most_bytes / 1e6:,.0f} MB of memory")
 
     def _check(self, now: float) -> None:
-        timing, request = self._feed.assembler.timing, self._request
-        wait = request.wait or (math.inf if request.seconds else max(_LEAST_WAIT, 2 * timing.stale_after))
+        if self.captured is None:
+            return
+        timing, request = self._feed.sources.timing, self._request
+        wait = request.wait or max(_LEAST_WAIT, 2 * timing.stale_after)
+        if request.seconds and not request.wait:
+            wait = math.inf
         over = now - self._started_at >= (request.seconds or math.inf)
-        # Acquisitions may be triggered at any time, but frames never pause.
+        # Shots may be triggered at any time, but frames never pause.
         stopped = request.inputs == "signals" and now - self._heard_at > max(timing.stale_after, 1.0)
         if over and self.captured and self.captured.captures and not stopped:
             self._finish()
@@ -159,6 +173,11 @@ class Recorder:
         if self.captured and not self._done.is_set():
             self.captured.cut_short = cut_short
             self._done.set()
+
+
+async def _until(condition: Callable[[], bool], deadline: float) -> None:
+    while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110
+        await asyncio.sleep(0.02)
 
 
 def _unmasked(settings: Settings) -> Settings:

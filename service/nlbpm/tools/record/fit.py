@@ -7,8 +7,9 @@ from nlbpm.ca.protocol import EPOCH_NS
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import RingLocator
-from nlbpm.pipeline.records import Shot, fit_turns
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.fitting import fit_turns
+from nlbpm.pipeline.shots.shot import Shot, Waveform
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS
 from nlbpm.tools.record.capture import Captured
@@ -44,7 +45,7 @@ def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
         gains=settings.gains,
         pedestals=np.array([bpm.pedestals for bpm in bpms], float),
         noise=np.array([bpm.turns_noise if turns else bpm.noise for bpm in bpms], float),
-        offset=np.array([bpm.offset for bpm in bpms], float),
+        offset=settings.offsets.T.copy(),
         roll=np.array([bpm.roll for bpm in bpms], float),
         turn_offset=np.array([bpm.turn_offset for bpm in bpms], np.int64),
         enabled=settings.enabled,
@@ -65,24 +66,37 @@ def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
 
 def _fit_frames(ring: Ring, frames: list[Frame], settings: Settings, out: Recording) -> None:
     locator = RingLocator(ring.bpms, ring.limits)
-    locator.configure(settings.gains, settings.masked)
+    locator.configure(settings.gains, settings.masked, settings.offsets)
     for index, frame in enumerate(frames):
-        samples = locator.locate(frame.raw, frame.status, settings.linear)
+        samples = locator.locate(frame.raw, settings.usable_inputs(frame.status), settings.linear)
         out.raw[index] = frame.raw
         out.x[index], out.y[index], out.q[index], out.chi2[index] = samples.table[: len(SERVED_COLUMNS)]
         out.status[index] = out.capture_status[index] = samples.status
 
 
 def _fit_shot(ring: Ring, shot: Shot, settings: Settings, out: Recording, index: int) -> None:
+    shot = shot.under(settings)
     fitted, span = fit_turns(ring, shot, settings), out.samples_of(index)
     out.capture_status[index], out.capture_fault[index] = fitted.status, fitted.fault
     # Past the end of a record that is shorter than the others', nothing came.
     out.status[span] = np.where(fitted.status > LAST_USABLE, fitted.status, Status.STALE)
     for bpm, (served, status) in enumerate(zip(fitted.served, fitted.turn_status, strict=True)):
-        for button, waveform in enumerate(shot.waveforms[bpm]):
-            if waveform is not None:
-                with np.errstate(invalid="ignore"):  # a signalling NaN
-                    out.raw[span][: len(waveform), bpm, button] = waveform
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            for button in range(4):
+                signal = _signal(shot.waveforms[bpm][button::4])
+                out.raw[span][: len(signal), bpm, button] = signal
         for column, values in zip((out.x, out.y, out.q, out.chi2), served, strict=True):
             column[span][: len(status), bpm] = values
         out.status[span][: len(status), bpm] = status
+
+
+def _signal(waveforms: list[Waveform | None]) -> Waveform:
+    """One button's raw turns: its waveform, or the magnitude of its I and Q."""
+    came = [each for each in waveforms if each is not None]
+    if len(came) < len(waveforms):
+        return np.zeros(0)
+    if len(came) == 1:
+        return came[0]
+    i, q = (each[: min(map(len, came))].astype(float) for each in came)
+    magnitude: Waveform = np.hypot(i, q)
+    return magnitude

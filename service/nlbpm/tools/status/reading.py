@@ -39,6 +39,7 @@ _REASONS = {
     Status.STALE: "it is missing from the frames",
     Status.DISCONNECTED: "an input PV is not connected",
     Status.DISABLED: "an operator has left it out",
+    Status.NO_SETTING: "a PV of its offsets or its enable has given no value yet",
 }
 _POOR_IF_LINEAR = "the linear position fits the signals poorly; try MODE nonlinear, then check its gains"
 _FAULT_REASONS = {
@@ -50,6 +51,8 @@ _FAULT_REASONS = {
     InputFault.STAMP_REPEATED: "its timestamps do not change",
     InputFault.STAMP_BEHIND: "its clock is behind the ring's",
     InputFault.STAMP_AHEAD: "its clock is ahead of the ring's",
+    InputFault.SETTING_HELD: "a PV of its offsets or its enable is away, and the last value is in force",
+    InputFault.NOT_TURNS: "turns_when does not say that its waveforms are turns",
 }
 
 

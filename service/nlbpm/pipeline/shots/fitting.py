@@ -1,4 +1,4 @@
-"""Turn-by-turn shots: gathering their waveforms, judging each record, and its mean position."""
+"""Fit a shot: each BPM's turns, the verdict on its record, and its mean position."""
 
 from dataclasses import dataclass
 
@@ -7,74 +7,12 @@ import numpy as np
 from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
 from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.config.ring import Ring
-from nlbpm.pipeline.frames import Assembler, Frame
 from nlbpm.pipeline.positions import Column, Samples
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.shot import Shot
 from nlbpm.pipeline.status import LAST_USABLE, RecordFault, Status
-from nlbpm.pipeline.turn_fit import ShotFit, Waveform, mean_table
+from nlbpm.pipeline.turn_fit import ShotFit, mean_table
 from nlbpm.pipeline.turn_kernel import SIGNALS
-
-_ACQUISITIONS_HELD = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Shot:
-    waveforms: list[list[Waveform | None]]  # each BPM's four, in the paper's order; None where none came
-    status: Ints
-    stamp: int
-    opened_at: float
-
-    @property
-    def longest(self) -> int:
-        return max((len(each) for four in self.waveforms for each in four if each is not None), default=0)
-
-
-class WaveformShelf:
-    """Keeps waveforms while an assembler gathers the tickets that stand for them."""
-
-    def __init__(self, ring: Ring) -> None:
-        inputs = 4 * len(ring.bpms)
-        self._held: list[dict[int, tuple[Waveform, float]]] = [
-            {} for _ in range(inputs)
-        ]  # and when each came
-        self._gaps = np.full(inputs, np.inf)  # seconds between each input's last two
-        self._tickets = 0
-        self._by_arrival = ring.turns_by_arrival
-
-    def put(self, index: int, waveform: Waveform, now: float) -> float:
-        held = self._held[index]
-        last, came_at = held[max(held)] if held else (None, -np.inf)
-        if last is not None and np.array_equal(waveform[:64], last[:64]) and np.array_equal(waveform, last):
-            ticket = max(held)  # So that the assembler can tell a repeat.
-        else:
-            ticket = self._tickets = self._tickets + 1
-        held[ticket], self._gaps[index] = (waveform, now), now - came_at
-        if len(held) > _ACQUISITIONS_HELD:
-            del held[min(held)]
-        return float(ticket)
-
-    def take(self, frame: Frame) -> Shot:
-        tickets = np.nan_to_num(frame.raw).astype(np.int64)
-        found = [
-            held.get(ticket, (None, np.nan))
-            for held, ticket in zip(self._held, tickets.ravel().tolist(), strict=True)
-        ]
-        came_at = np.reshape([at for _, at in found], tickets.shape)
-        lost = (tickets > 0) & np.isnan(came_at)
-        if self._by_arrival and (came := np.isfinite(came_at)).any():
-            # Of another trigger, though the assembler could not tell: the ring is faster than its file says.
-            middle = np.quantile(came_at[came], 0.5, method="higher")
-            lost |= np.abs(came_at - middle) > np.median(self._gaps[came.ravel()]) / 2
-        waveforms = [[waveform for waveform, _ in found[at : at + 4]] for at in range(0, len(found), 4)]
-        status = np.where(lost.any(axis=1), Status.STALE, frame.status)
-        return Shot(waveforms, status, frame.stamp, frame.opened_at)
-
-    def tidy(self, assembler: Assembler) -> None:
-        """Let go of all but each input's newest waveform and those that still wait for their shot."""
-        wanted = set(assembler.held_values().tolist())
-        for held in self._held:
-            for ticket in [ticket for ticket in list(held)[:-1] if ticket not in wanted]:
-                del held[ticket]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +31,8 @@ class FittedTurns:
 
 
 def fit_turns(ring: Ring, shot: Shot, settings: Settings, units_per_mm: float = 1.0) -> FittedTurns:
-    """`units_per_mm` is for the served x and y alone."""
-    # A BPM may have been disabled since the shot was gathered.
-    status = np.where(settings.enabled, shot.status, Status.DISABLED)
+    """The shot is as `Shot.under` gives it for these settings. `units_per_mm` is for the served x and y alone."""
+    status = shot.status.copy()
     fault = np.where(status == Status.STALE, RecordFault.MISSED_TRIGGER, RecordFault.NONE)
     turns = np.zeros(len(status), np.int64)
     for index in (status == Status.OK).nonzero()[0].tolist():
@@ -103,6 +40,8 @@ def fit_turns(ring: Ring, shot: Shot, settings: Settings, units_per_mm: float = 
         turns[index] = shortest = min(lengths, default=0)
         if not shortest:
             status[index], fault[index] = Status.BAD_SIGNAL, RecordFault.EMPTY
+        elif index in shot.cut:
+            fault[index] = RecordFault.TOO_LONG
         elif len(lengths) > 1:
             fault[index] = RecordFault.UNEQUAL_LENGTHS
     fit = ShotFit(ring, shot.waveforms, turns.tolist(), settings, units_per_mm)
@@ -135,7 +74,7 @@ def _judge_records(summaries: Records, turns: Ints, status: Ints, fault: Ints) -
 def fill_unusable(served: Singles, status: Bytes, policy: str) -> None:
     """Put the ring file's `invalid_value` on unusable turns. What is held is the usable turn before, or zero.
 
-    χ² stays NaN there: a waveform has one alarm, and nothing else would tell a stand-in from a measurement.
+    χ² stays NaN there: a waveform has one alarm, and nothing else would tell a filled-in turn from a measured one.
     A turn without beam keeps its q of 0, which is a measurement.
     """
     if policy == "nan" or (usable := status <= LAST_USABLE).all():

@@ -1,0 +1,191 @@
+"""Turn-by-turn shots, from their gatherer through the worker to their publishers.
+
+The shots that are served are kept, so that a change of settings can fit them again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.beam.optics.solver import OpticsSolver
+from nlbpm.beam.optics.values import PlaneOptics, Tunes
+from nlbpm.ioc.clock import Clock
+from nlbpm.ioc.optics import OpticsPublisher
+from nlbpm.ioc.orbit import OrbitPublisher
+from nlbpm.ioc.outputs import Outputs
+from nlbpm.ioc.ring_shot import RingShotPublisher
+from nlbpm.ioc.turns import RecordsPublisher
+from nlbpm.pipeline.followed import Followed
+from nlbpm.pipeline.freshness import Freshness
+from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.shots.fitting import FittedTurns, fill_unusable, fit_turns
+from nlbpm.pipeline.shots.queue import ShotQueue
+from nlbpm.pipeline.shots.shot import Shot
+from nlbpm.pipeline.sources import Sources
+from nlbpm.pipeline.timeline import Stamper
+from nlbpm.pipeline.turn_fit import compile_turn_fit
+
+_LONGEST_FIT = 5.0  # seconds of fitting that do not count towards a record's age
+Result = tuple[FittedTurns, Sequence[PlaneOptics]]
+# Runs a job away from the frames, and then calls the second argument with its result, between two frames.
+RunJob = Callable[[Callable[[], Any], Callable[[Any], None]], None]
+
+
+@dataclass(frozen=True)
+class TurnOptics:
+    solver: OpticsSolver
+    tunes: Callable[[], Tunes]
+    publishers: Sequence[OpticsPublisher]
+
+
+@dataclass(eq=False)
+class _Served:
+    shot: Shot
+    tunes: Tunes | None  # as they were when it came
+    stamp: int
+    fitting_time: float
+    revisions: Ints  # of the settings that it was last fitted with
+
+
+class ShotsService:
+    """`orbit` gets each shot's mean positions, in a ring that has no other source of them."""
+
+    def __init__(
+        self,
+        outputs: Outputs,
+        sources: Sources,
+        followed: Followed,
+        settings: Settings,
+        optics: TurnOptics | None,
+        orbit: OrbitPublisher | None,
+        clock: Clock,
+        run_job: RunJob,
+        on_frame: Callable[[float], None],
+    ) -> None:
+        timing, count = sources.timing, len(outputs.ring.bpms)
+        lifetime = math.inf if timing.triggered else timing.stale_after
+        of_records, of_ring = (Freshness(count, lifetime, timing.triggered) for _ in range(2))
+        self.records = RecordsPublisher(outputs, of_records, followed, settings)
+        self._ring_pvs = RingShotPublisher(outputs, of_ring, optics.publishers if optics else (), settings)
+        self._outputs, self._sources, self._settings, self._clock = outputs, sources, settings, clock
+        self._optics, self._orbit, self._run_job, self._on_frame = optics, orbit, run_job, on_frame
+        self._queue = ShotQueue(timing)
+        self._stamper, self._lone_stamper = Stamper(timing), Stamper(timing)
+        self._served: dict[int, _Served] = {}  # by number
+        self._ring_number = self._processed = 0
+        self._busy = False
+        outputs.post("RECORDS", 0)
+        compile_turn_fit(outputs.ring, settings)
+
+    @property
+    def dropped(self) -> int:
+        return self._queue.dropped + self._sources.dropped
+
+    @property
+    def is_refitting(self) -> bool:
+        """Whether the ring's shot is yet to be served as the present settings fit it."""
+        return self._ring_number in self._served and self._is_outdated(self._ring_number)
+
+    def take(self, shot: Shot) -> None:
+        self._queue.add(shot)
+        self._start_next()
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+        self.records.configure(settings)
+        self._ring_pvs.configure(settings)
+        self._start_next()
+
+    def review(self, now: float) -> None:
+        absent, stamp = self._sources.absent_status(), self._stamper.for_withdrawal(now)
+        self.records.review(absent, now, stamp)
+        self._ring_pvs.review(absent, now, stamp)
+
+    def _is_outdated(self, number: int) -> bool:
+        differs = self._served[number].revisions != self._settings.revisions
+        if number != self._ring_number:
+            differs &= self.records.shot_numbers == number
+        return bool(differs.any())
+
+    def _start_next(self) -> None:
+        """New shots come first, so no stream of puts can starve them."""
+        if self._busy:
+            return
+        now = self._clock.now()
+        outdated = (each.shot for number, each in self._served.items() if self._is_outdated(number))
+        if (shot := self._queue.take(now) or next(outdated, None)) is None:
+            return
+        self._busy, settings = True, self._settings
+        tunes = self._optics.tunes() if self._optics else None
+        if shot.number in self._served:
+            tunes = self._served[shot.number].tunes
+        job = partial(self._process, shot.under(settings), settings, tunes)
+        self._run_job(job, partial(self._finish, shot, settings, tunes, now))
+
+    def _process(self, shot: Shot, settings: Settings, tunes: Tunes | None) -> Result:
+        """Runs in the worker."""
+        ring = self._outputs.ring
+        fitted = fit_turns(ring, shot, settings, ring.units_per_mm)
+        for served, status in zip(fitted.served, fitted.turn_status, strict=True):
+            fill_unusable(served, status, ring.file.invalid_value)
+        planes: Sequence[PlaneOptics] = ()
+        if self._optics and tunes is not None and not shot.lone:
+            planes = self._optics.solver.from_turns(fitted.records, settings.linear, tunes)
+        return replace(fitted, records=[]), planes
+
+    def _finish(
+        self, shot: Shot, settings: Settings, tunes: Tunes | None, started_at: float, result: Result
+    ) -> None:
+        self._busy, now = False, self._clock.now()
+        before = self._served.get(shot.number)
+        if before is None:
+            stamper = self._lone_stamper if shot.lone else self._stamper
+            stamp = stamper.for_frame(shot.stamp, now, self._clock.host_stamp())
+            served = _Served(shot, tunes, stamp, min(now - started_at, _LONGEST_FIT), settings.revisions)
+        else:
+            served = replace(before, shot=shot, revisions=settings.revisions)
+        self._served[shot.number] = served
+
+        touched = np.ones(len(shot.status), np.bool_)
+        if before is not None and before.shot is shot:
+            touched = before.revisions != settings.revisions
+        self._publish(served, settings, result, touched, now)
+        if before is None:
+            self._processed += 1
+            self._outputs.post("RECORDS", self._processed, stamp=served.stamp)
+
+        in_use = {self._ring_number, *self.records.shot_numbers.tolist()}
+        self._served = {number: each for number, each in self._served.items() if number in in_use}
+        self._start_next()
+
+    def _publish(
+        self, served: _Served, settings: Settings, result: Result, touched: Bools, now: float
+    ) -> None:
+        (fitted, planes), shot = result, served.shot
+        measured_at, absent = shot.measured_at + served.fitting_time, self._sources.absent_status()
+        own = touched & (self.records.shot_numbers <= shot.number)
+        if shot.lone:
+            own &= shot.senders
+        self.records.publish(fitted, settings, measured_at, shot.number, served.stamp, own, absent, now)
+        if shot.lone or shot.number < self._ring_number:
+            return
+        fired_at = min(shot.opened_at, float(np.median(shot.measured_at)))
+        self._ring_pvs.publish(fitted, planes, settings, measured_at, fired_at, served.stamp, absent, now)
+        is_new, self._ring_number = shot.number > self._ring_number, shot.number
+        self._publish_means(fitted, settings, measured_at, shot, None if is_new else touched)
+
+    def _publish_means(
+        self, fitted: FittedTurns, settings: Settings, measured_at: Floats, shot: Shot, again: Bools | None
+    ) -> None:
+        if self._orbit is None:
+            return
+        if again is None:
+            self._orbit.add(fitted.means, settings, measured_at, shot.stamp)
+            self._on_frame(shot.opened_at)
+        else:
+            self._orbit.replace(fitted.means, settings, again, measured_at)

@@ -1,0 +1,62 @@
+"""One waveform as it came, and the ring's waveforms of one trigger."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.status import Status
+
+Waveform = NDArray[Any]
+
+
+class WaveformUpdate(NamedTuple):
+    values: Waveform
+    stamp: int
+    severity: int = 0
+    cut: bool = False  # it was longer than `max_turns`
+    padded: bool = False  # its server fills it up with zeros
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    # Each BPM's four in the paper's order, or four of I and four of Q. None where none came, or an INVALID one.
+    waveforms: list[list[Waveform | None]]
+    status: Ints
+    stamp: int
+    opened_at: float
+    measured_at: Floats = field(default_factory=lambda: np.zeros(0))  # as a frame's
+    number: int = 0  # rises with each trigger; a shot that comes again with more BPMs keeps its own
+    lone: bool = False  # a few BPMs were triggered without the ring
+    cut: set[int] = field(default_factory=set)  # the BPMs whose records were too long
+    padded: set[int] = field(default_factory=set)
+
+    @property
+    def longest(self) -> int:
+        return max((len(each) for own in self.waveforms for each in own if each is not None), default=0)
+
+    @property
+    def senders(self) -> Bools:
+        return np.array([any(each is not None for each in own) for own in self.waveforms])
+
+    def under(self, settings: Settings) -> "Shot":
+        """As it is to be fitted. The masks and enables may have changed since it was gathered."""
+        waveforms, status = [], self.status.copy()
+        for bpm, (own, masked) in enumerate(zip(self.waveforms, settings.masked.tolist(), strict=True)):
+            in_use = [None if place % 4 == masked else each for place, each in enumerate(own)]
+            if all(each is not None or place % 4 == masked for place, each in enumerate(own)):
+                status[bpm] = Status.OK
+            elif status[bpm] in (Status.OK, Status.DISABLED):
+                status[bpm] = Status.STALE
+            waveforms.append(_without_padding(in_use) if bpm in self.padded else in_use)
+        status[~settings.enabled] = Status.DISABLED
+        return replace(self, waveforms=waveforms, status=settings.usable_inputs(status), cut=set(self.cut))
+
+
+def _without_padding(waveforms: list[Waveform | None]) -> list[Waveform | None]:
+    last_turns = [each.nonzero()[0][-1:] for each in waveforms if each is not None]
+    turns = int(np.concatenate([*last_turns, [0]]).max()) + 1
+    return [None if each is None else each[:turns] for each in waveforms]
