@@ -72,9 +72,11 @@ class ShotFit:
         *columns, width = accumulate(((self._turns[bpm] // LANES + 1) * LANES for bpm in bpms), initial=0)
         data, jobs = self._jobs(bpms, columns)
         for_optics = ring.phase_source == "turns"
-        own_rows = (3 if linear else 2) * for_optics
+        # The optics read the waveforms themselves, unless those are I and Q, and the served q, unless it is linear.
+        from_i_and_q = any(len(self._waveforms[bpm]) > 4 for bpm in bpms)
+        own_rows, raw_rows = (3 if linear else 2, 4 if from_i_and_q else 0) if for_optics else (0, 0)
         served, own, raw = (
-            np.empty((rows, width), np.float32) for rows in (len(SERVED_COLUMNS), own_rows, 4 * for_optics)
+            np.empty((rows, width), np.float32) for rows in (len(SERVED_COLUMNS), own_rows, raw_rows)
         )
         status, tables = np.empty(width, np.uint8), tables_of(ring.bpms[bpms[0]].map)
         how = (
@@ -92,9 +94,14 @@ class ShotFit:
             self.served[bpm], self.status[bpm] = served[:, span], status[span]
             if for_optics:
                 masked = int(self._settings.masked[bpm])
-                signals = (raw[:, span].T - ring.bpms[bpm].pedestals) / self._settings.gains[bpm]
                 self.records[bpm] = TurnRecord(
-                    signals, own[0, span], own[1, span], charge[span], None if masked == NO_MASK else masked
+                    list(raw[:, span]) if from_i_and_q else self._waveforms[bpm],
+                    own[fit.X, span],
+                    own[fit.Y, span],
+                    charge[span],
+                    None if masked == NO_MASK else masked,
+                    self._settings.gains[bpm],
+                    ring.bpms[bpm].pedestals,
                 )
 
     def _jobs(self, bpms: list[int], columns: list[int]) -> tuple[Bytes, Records]:
