@@ -16,7 +16,6 @@ class Console(Process):
             sys.executable,
             "-P",
             Path(__file__).with_name("console_main.py"),
-            *(f"--hide-{bar}-bar" for bar in ("menu", "nav", "status")),
             screen,
         ]
         environment = loopback_environment(ports) | {"QT_QPA_PLATFORM": "offscreen"}

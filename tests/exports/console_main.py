@@ -13,7 +13,7 @@ from pydm import widgets  # noqa: E402
 from pydm_launcher.main import main  # noqa: E402
 from PySide6.QtCore import QPoint, Qt, QTimer  # noqa: E402
 from PySide6.QtTest import QTest  # noqa: E402
-from PySide6.QtWidgets import QApplication, QLabel, QMessageBox, QPushButton, QWidget  # noqa: E402
+from PySide6.QtWidgets import QApplication, QLabel, QMessageBox, QPushButton, QScrollArea, QWidget  # noqa: E402
 
 # PyDM deadlocks if a page that it has left is collected while it connects another.
 PAGES = []
@@ -25,7 +25,9 @@ def window():
 
 def shown(kind):
     return [
-        each for each in window().display_widget().findChildren(kind) if each.width() and each.isVisible()
+        each
+        for each in window().display_widget().findChildren(kind)
+        if each.isVisible() and not each.visibleRegion().isEmpty()
     ]
 
 
@@ -68,8 +70,8 @@ def click(text, answer=None, index=0):
     return asked
 
 
-def enter(text):
-    (field,) = shown(widgets.PyDMLineEdit)
+def enter(text, index=0):
+    field = shown(widgets.PyDMLineEdit)[index]
     field.selectAll()
     QTest.keyClicks(field, text)
     QTest.keyClick(field, Qt.Key_Return)
@@ -87,6 +89,27 @@ def home():
 def redraw():
     for plot in window().findChildren(widgets.PyDMWaveformPlot):
         plot.redrawPlot()
+
+
+def clipped():
+    """The texts that are wider than their widgets."""
+    padding = {QLabel: 0, widgets.PyDMLabel: 8}
+    return [
+        each.text()
+        for each in shown(QLabel)
+        if not each.wordWrap()
+        and each.fontMetrics().horizontalAdvance(each.text()) > each.width() - padding.get(type(each), 0)
+    ]
+
+
+def hidden_pixels():
+    """How far the page can be scrolled, across and down."""
+    (area,) = window().display_widget().findChildren(QScrollArea)
+    return [area.horizontalScrollBar().maximum(), area.verticalScrollBar().maximum()]
+
+
+def save_window(path):
+    return window().grab().save(path)
 
 
 def save(path):

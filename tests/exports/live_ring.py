@@ -13,15 +13,16 @@ PREFIX = "SR:C1{"
 NAMES = ["BPM:1}", "<b>2;+}", "010", "[4]}"]
 X, Y = np.array([6.0, -2.0, 3.0, 1.0]), np.array([3.0, 1.0, -1.0, 0.5])
 PHASES, MODEL_PHASES = np.array([0.0, 0.7, 1.8, 2.4]), np.array([0.0, 0.75, 1.7, 2.5])
+Q = 1.77e9  # as a Libera's
 GAINS = [1.0, 0.98, 1.03, 1.01]
 
 
-def bpm_inputs(index, current=1e5):
+def bpm_inputs(index, current=Q):
     turns = np.arange(128)
     x = X[index] + 0.5 * np.cos(2 * np.pi * 0.23 * turns + PHASES[index])
     y = Y[index] + 0.3 * np.cos(2 * np.pi * 0.37 * turns + PHASES[index])
     scale = current * np.array(GAINS if index == 0 else [1.0] * 4)
-    record = scale * round_pipe_signals(x, y) + np.random.default_rng(index).normal(0, 1, (128, 4))
+    record = scale * round_pipe_signals(x, y) + np.random.default_rng(index).normal(0, 1e4, (128, 4))
     signals = scale * round_pipe_signals(X[index], Y[index])
     return button_inputs(str(index), signals[None]), button_inputs(str(index), record[None], TURNS)
 
@@ -40,7 +41,7 @@ def live_ring(folder):
     path = write_ring(
         folder,
         bpms,
-        {"rate": 5, "turns_rate": 5, "deadline": 0.15, "stale_after": 5},
+        {"rate": 5, "turns_rate": 5, "deadline": 0.15, "stale_after": 5, "noise": 500, "turns_noise": 1e4},
         prefix=PREFIX,
         gains="gains.yaml",
         invalid_value="hold",

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from exports.console import Console
-from exports.live_ring import MODEL_PHASES, NAMES, PHASES, PREFIX, X, Y, bpm_inputs, live_ring
+from exports.live_ring import MODEL_PHASES, NAMES, PHASES, PREFIX, Q, X, Y, bpm_inputs, live_ring
 from nlbpm.errors import InputError
 from nlbpm.exports.phoebus_screens import write_phoebus_screens
 from nlbpm.exports.pydm_screens import write_pydm_screens
@@ -60,7 +60,7 @@ def console(pydm):
     pydm.do("home")
     pydm.wait_to_see(lambda view: list(view["tiles"].values()) == [Colour.OK] * 4)
     yield pydm
-    assert not re.search("Traceback|ERROR|Warning|cannot design|parse", pydm.log), pydm.log
+    assert not re.search("Traceback|ERROR|Warning|cannot design|parse|[rR]epeater", pydm.log), pydm.log
 
 
 def test_every_pv_in_the_phoebus_screens_connects_and_each_control_can_write(live, tmp_path):
@@ -80,7 +80,7 @@ def test_every_pv_in_the_phoebus_screens_connects_and_each_control_can_write(liv
         for link in root.iterfind(".//action[@type='open_display']"):
             waiting.append((link.findtext("file"), link.findtext("macros/BPM", "")))
     assert {file for file, _ in seen} == {path.name for path in tmp_path.iterdir()}
-    assert {f"{name}:TBT:X" for name in NAMES} < read
+    assert {f"{name}:TBT:WINDOW_X:PLOT" for name in NAMES} < read
     live.ca.connect(*read, *written)
     switches = {f"{name}:{switch}" for name in NAMES for switch in ("ENABLE", "MASK")}
     assert written == switches | {"MODE", "AVERAGE", "RELOAD", "ORBIT:REF:CAPTURE"}
@@ -101,6 +101,14 @@ def test_the_overview_draws_the_orbit_and_the_advances_against_the_model(console
     )
     assert view["curves"][pv("ORBIT:X:PLOT")][0] == [0, 10, 20, 30]
     console.wait_to_see(lambda view: view["readings"][pv("ORBIT:USABLE")] == ["4", Colour.FIELD])
+
+
+@pytest.mark.parametrize("button", [None, "Optics", "Health", "List 1–4"])
+def test_a_page_fits_its_window_under_pydms_bars_and_no_text_is_cut(console, button):
+    if button:
+        console.do("click", button)
+    console.wait_to_see(lambda view: "disconnected" not in str(view).lower())
+    assert (console.do("clipped"), console.do("hidden_pixels")) == ([], [0, 0])
 
 
 def test_the_mode_switch_writes_only_when_its_question_is_answered_with_yes(console, live):
@@ -136,16 +144,25 @@ def test_a_tile_opens_the_page_of_its_bpm(console, live):
         lambda view: (
             draws(view, pv("NONLINEAR_Y:PLOT", 0), [Y[0]] * 2)
             and draws(view, pv("LINEAR_Y:PLOT", 0), [linear[1]] * 2)
-            and len(view["curves"][pv("TBT:X", 0)][1]) == 128
+            and draws(
+                view, pv("TBT:WINDOW_X:PLOT", 0), X[0] + 0.5 * np.cos(2 * np.pi * 0.23 * np.arange(64)), 0.01
+            )
+            and np.nanmax(view["curves"][pv("BUTTONS_Y:PLOT", 0)][1], initial=0) > 10
+            and 8 < np.nanmax(view["curves"][pv("TRUSTED_Y:PLOT", 0)][1], initial=0) < 12
             and np.allclose(np.hypot(*view["curves"][pv("OUTLINE:Y", 0)]).min(initial=99), 12, atol=0.01)
             and view["readings"][pv("GAIN3", 0)][0] == "1.0300"
             and all(
-                colour == Colour.FIELD for name, (_, colour) in view["readings"].items() if "ADV" not in name
+                colour == Colour.FIELD
+                for name, (_, colour) in view["readings"].items()
+                if not re.search("ADV|BETA_PHASE", name)
             )
         )
     )
     assert view["curves"][pv("LINEAR_Y:PLOT", 0)][0][0] == pytest.approx(linear[0])
-    assert {f"BPM {NAMES[0]}", "Unusable turns repeat the one before"} < set(view["labels"])
+    assert f"BPM {NAMES[0]}" in view["labels"]
+    assert float(view["readings"][pv("Q", 0)][0].split()[0]) == pytest.approx(Q, rel=1e-3)
+    assert 0 < float(view["readings"][pv("X_ERR", 0)][0].split()[0]) < 5e-5
+    assert (console.do("clipped"), console.do("hidden_pixels")) == ([], [0, 0])
 
     assert console.do("click", "Mask", "Yes", 1)[0].endswith(NAMES[0])  # the upper right one
     live.ca.wait_for_text(f"{NAMES[0]}:MASK", "+x+y")
@@ -224,7 +241,7 @@ def test_nothing_looks_live_once_the_ioc_is_gone_or_has_no_inputs(console, live)
     console.wait_to_see(
         lambda view: (
             not view["curves"]
-            and view["labels"].count("No usable record") == 3
+            and view["labels"].count("No usable record") == 6
             and view["readings"][pv("STATUS", 0)] == ["DISCONNECTED", Colour.MAJOR]
             and view["readings"][pv("X", 0)][1] == Colour.INVALID
         )

@@ -72,7 +72,7 @@ def test_phoebus_pages_fit_a_monitor_and_no_control_or_reading_covers_another(ex
     for page in exported[1].glob("*.bob"):
         root = ElementTree.parse(page).getroot()
         width, height = int(root.findtext("width")), int(root.findtext("height"))
-        assert width <= 1900 and height <= 1000
+        assert width <= 1900 and height <= 900
         boxes = []
         for widget in root.iterfind("widget"):
             x, y, across, down = (int(widget.findtext(key)) for key in ("x", "y", "width", "height"))
@@ -104,7 +104,7 @@ def test_a_bpm_gets_no_widget_for_an_input_that_it_lacks(tmp_path):
     pages = pages_of_bpms(folder / "overview.bob")
     assert pages["a"] == pages["d"] == folder / "bpm.bob"
     shown = {
-        name: [f"T:$(BPM):{suffix}" in pvs_in(page) for suffix in ("TBT:X", "PHASE_X", "PHASE_Y")]
+        name: [f"T:$(BPM):{suffix}" in pvs_in(page) for suffix in ("TBT:WINDOW_X:PLOT", "PHASE_X", "PHASE_Y")]
         for name, page in pages.items()
     }
     assert [shown[name] for name in "abc"] == [

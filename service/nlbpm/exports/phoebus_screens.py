@@ -1,6 +1,7 @@
 """The screens as Display Builder files for Phoebus, which places every widget by its coordinates."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -16,6 +17,7 @@ from nlbpm.exports.screens.widgets import (
     Box,
     Colour,
     Entry,
+    Guard,
     Label,
     Link,
     Page,
@@ -41,7 +43,7 @@ _VERSIONS = {
 _ALIGNMENTS = {"left": 0, "center": 1, "right": 2}
 _MIDDLE = 1
 _POINT_TYPES = {None: 0, "circle": 2, "diamond": 3, "cross": 4}
-_STRING = 6
+_EXPONENTIAL, _STRING = 2, 6
 _TILE_COLOURS = {Severity.NO_ALARM: Colour.OK, Severity.MINOR: Colour.MINOR}
 
 
@@ -79,6 +81,17 @@ def _font(parent: Element, size: int = FONT, bold: bool = False, name: str = "fo
         style="BOLD" if bold else "REGULAR",
         size=f"{size}.0",
     )
+
+
+def _show_when(widget: Element, guards: Sequence[Guard], last_invalid: bool = False) -> None:
+    """A rule that shows it while no guard is INVALID, or while only the last is."""
+    terms = [f"pvSev{index} < {Severity.INVALID:d}" for index in range(len(guards))]
+    if last_invalid:
+        terms[-1] = terms[-1].replace("<", ">=")
+    rule = add(add(widget, "rules"), "rule", name="Shown by severity", prop_id="visible", out_exp="false")
+    add(add(rule, "exp", bool_exp=" and ".join(terms)), "value", True)
+    for guard in guards:
+        add(rule, "pv_name", _channel(guard.pv))
 
 
 def _places(box: Box, place: _Place) -> list[_Place]:
@@ -173,6 +186,8 @@ class _Display:
         )
         if reading.long_text:
             add(update, "format", _STRING)
+        if reading.digits is not None:
+            add_all(update, format=_EXPONENTIAL, precision=reading.digits)
         _colours(update, foreground_color=Colour.TEXT, background_color=Colour.FIELD)
         _font(update)
 
@@ -199,7 +214,11 @@ class _Display:
 
     def _plot(self, plot: Plot, place: _Place) -> None:
         self._backdrop(place, Colour.FIELD)
-        self._draw(Label(plot.notice, align="center"), place)
+        for count, guard in enumerate(plot.guards, 1):
+            notice = self._text("label", place, "center", text=guard.notice, visible=False)
+            _colours(notice, foreground_color=Colour.FAINT)
+            _font(notice)
+            _show_when(notice, plot.guards[:count], last_invalid=True)
         chart = self._widget("xyplot", place, show_legend=False, show_toolbar=False, visible=False)
         _colours(chart, foreground_color=Colour.FAINT, background_color=Colour.FIELD)
         y_axis = add(add(chart, "y_axes"), "y_axis")
@@ -210,14 +229,17 @@ class _Display:
             )
             _font(axis, 12, name="scale_font")
         _colours(y_axis, color=Colour.FAINT)
+        add(y_axis, "log_scale", plot.logarithmic)
         traces = add(chart, "traces")
         for trace in plot.traces:
             element = add_all(add(traces, "trace"), name="", x_pv=_channel(trace.x) if trace.x else "")
-            add_all(element, y_pv=_channel(trace.y), axis=0, trace_type=int(trace.line), line_width=1)
+            add_all(
+                element,
+                y_pv=_channel(trace.y),
+                axis=0,
+                trace_type=int(trace.line),
+                line_width=trace.line_width,
+            )
             add_all(element, point_type=_POINT_TYPES[trace.marker], point_size=trace.marker_size)
             _colours(element, color=trace.colour)
-        rule = add(
-            add(chart, "rules"), "rule", name="Shown unless INVALID", prop_id="visible", out_exp="false"
-        )
-        add(add(rule, "exp", bool_exp=f"pvSev0 < {Severity.INVALID:d}"), "value", True)
-        add(rule, "pv_name", _channel(plot.guard))
+        _show_when(chart, plot.guards)

@@ -19,6 +19,7 @@ from nlbpm.exports.screens.widgets import (
     Box,
     Colour,
     Entry,
+    Guard,
     Label,
     Link,
     Page,
@@ -40,7 +41,7 @@ _CLASSES = {
 _QT_PROPERTIES = ("text", "toolTip", "styleSheet", "windowTitle", "wordWrap", "widgetResizable")
 _ALIGNMENTS = {"left": "Qt::AlignLeft", "center": "Qt::AlignHCenter", "right": "Qt::AlignRight"}
 _SYMBOLS = {None: None, "circle": "o", "cross": "x", "diamond": "d"}
-_BARS, _SCROLL_BAR = 70, 20
+_BARS, _SCROLL_BAR = 110, 20  # PyDM's menu, navigation and status bars together; a scroll bar
 _UNLIMITED = 16_777_215
 _REDRAWS_A_SECOND = 3
 
@@ -86,7 +87,7 @@ def _curve(trace: Trace) -> dict[str, object]:
         "name": "",
         "color": trace.colour,
         "lineStyle": int(trace.line),
-        "lineWidth": 1,
+        "lineWidth": trace.line_width,
         "symbol": _SYMBOLS[trace.marker],
         "symbolSize": trace.marker_size,
         "yAxisName": "y",
@@ -179,8 +180,7 @@ class _Form:
                 widget = new("PyDMRelatedDisplayButton", text=child.text, showIcon=False)
                 self._link(widget, child)
             case Plot():
-                widget = new("PyDMFrame", channel=_channel(child.guard))
-                self._plot(self._layout(widget, True, 0, 0), child)
+                widget = self._guarded(layout, child, child.guards)
             case _:
                 raise TypeError(child)
         return widget
@@ -191,6 +191,9 @@ class _Form:
         if reading.long_text:
             _set(widget, wordWrap=True)
             _property(widget, "displayFormat", "enum", "PyDMLabel::String", qt=False)
+        if reading.digits is not None:
+            _set(widget, precisionFromPV=False, precision=reading.digits)
+            _property(widget, "displayFormat", "enum", "PyDMLabel::Exponential", qt=False)
         _set(widget, channel=_channel(reading.pv))
 
     def _link(self, widget: Element, link: Link) -> None:
@@ -205,15 +208,26 @@ class _Form:
         if link.status is not None:
             _set(widget, role="tile", channel=_channel(link.status))
 
-    def _plot(self, layout: Element, plot: Plot) -> None:
-        for role, text in (("invalid", plot.notice), ("disconnected", "Disconnected")):
-            notice = self._widget(layout, "QLabel")
+    def _guarded(self, layout: Element, plot: Plot, guards: tuple[Guard, ...]) -> Element:
+        """A frame for the first guard, which holds its two notices and then the next frame or the plot."""
+        frame = self._widget(layout, "PyDMFrame", plot.share)
+        _set(frame, channel=_channel(guards[0].pv))
+        inside = self._layout(frame, True, 0, 0)
+        for role, text in (("invalid", guards[0].notice), ("disconnected", "Disconnected")):
+            notice = self._widget(inside, "QLabel")
             _set(notice, text=text, role=role)
             _align(notice, "center")
+        if guards[1:]:
+            self._guarded(inside, plot, guards[1:])
+        else:
+            self._plot(inside, plot)
+        return frame
+
+    def _plot(self, layout: Element, plot: Plot) -> None:
         widget = self._widget(layout, "PyDMWaveformPlot")
         low, high = plot.y_range or (-1, 1)
         axis = {"name": "y", "orientation": "left", "minRange": low, "maxRange": high}
-        _set(widget, yAxes=[axis | {"autoRange": plot.y_range is None, "logMode": False}])
+        _set(widget, yAxes=[axis | {"autoRange": plot.y_range is None, "logMode": plot.logarithmic}])
         for name, colour in (("backgroundColor", Colour.FIELD), ("axisColor", Colour.AXIS)):
             red, green, blue = colour.rgb
             add_all(_property(widget, name, "color", qt=False), red=red, green=green, blue=blue)

@@ -30,7 +30,9 @@ _RULES = {
     # that does know, beside two notices, and only one of the three has any width.
     "#page PyDMFrame": f"background: {Colour.FIELD}; border-radius: 0",
     "PyDMFrame > PyDMWaveformPlot": f"{_OPEN}; border: none",
+    "PyDMFrame > PyDMFrame": _OPEN,
     "PyDMFrame > QLabel": _SHUT,
+    f"PyDMFrame{_INVALID} > PyDMFrame, PyDMFrame{_DISCONNECTED} > PyDMFrame": _SHUT,
     f"PyDMFrame{_INVALID} > PyDMWaveformPlot, PyDMFrame{_DISCONNECTED} > PyDMWaveformPlot": _SHUT,
     f'PyDMFrame{_INVALID} > QLabel[role="invalid"]': f"{_OPEN}; color: {Colour.FAINT}",
     f'PyDMFrame{_DISCONNECTED} > QLabel[role="disconnected"]': f"{_OPEN}; {_WHITE}",

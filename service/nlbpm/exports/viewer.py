@@ -2,10 +2,14 @@
 
 import json
 import os
+import shutil
 import signal
+import socket
+import struct
 import subprocess
 import sys
 import sysconfig
+import threading
 import warnings
 from importlib import import_module
 from importlib.util import find_spec
@@ -13,11 +17,14 @@ from pathlib import Path
 from typing import Any
 
 from nlbpm.errors import InputError
+from nlbpm.loopback import HOST
 
 _DEBIAN_PACKAGES = (
     "libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 fonts-dejavu-core "
     "libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
 )
+_REPEATER_PORT = 5065
+_REPEATER_CONFIRM = struct.pack("!HHHHI4s", 17, 0, 0, 0, 0, socket.inet_aton(HOST))
 _TRY_QT = "from PySide6.QtWidgets import QApplication; QApplication([])"
 
 
@@ -45,10 +52,38 @@ def _command(screen: str, *options: str) -> list[str]:
     return [sys.executable, "-m", "nlbpm.exports.viewer", *bare, *options, screen]
 
 
+def _spare_repeater() -> None:
+    """libca starts EPICS base's caRepeater, and prints an error on a host that has none.
+
+    There it is given a port of ours to register with. No beacons come that way, as none would have anyhow.
+    """
+    if shutil.which("caRepeater") or os.environ.get("EPICS_CA_REPEATER_PORT") or _is_taken(_REPEATER_PORT):
+        return
+    own = socket.socket(type=socket.SOCK_DGRAM)
+    own.bind((HOST, 0))
+    os.environ["EPICS_CA_REPEATER_PORT"] = str(own.getsockname()[1])
+
+    def confirm() -> None:
+        while True:
+            own.sendto(_REPEATER_CONFIRM, own.recvfrom(64)[1])
+
+    threading.Thread(target=confirm, daemon=True).start()
+
+
+def _is_taken(port: int) -> bool:
+    with socket.socket(type=socket.SOCK_DGRAM) as trial:
+        try:
+            trial.bind((HOST, port))
+        except OSError:
+            return True
+    return False
+
+
 def prepare_pydm() -> None:
     # PyDM runs pyside6-uic by name.
     os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
     os.environ["QT_API"] = "pyside6"
+    _spare_repeater()
     # pyqtgraph warns at each redraw of markers that are all NaN, as the crosses are while every BPM is usable.
     warnings.filterwarnings("ignore", "All-NaN slice")
 

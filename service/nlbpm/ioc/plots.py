@@ -29,7 +29,7 @@ class PlotPublisher:
         self._spots = outputs.each_bpm(f"{spec.name}:PLOT" for spec in SPOTS)
         self._gains = outputs.each_bpm(["GAINS"]).ravel().tolist()
         self._each_gain = outputs.each_bpm(spec.name for spec in GAINS)
-        advances = ["ADVANCE"] * bool(outputs.ring.optics)
+        advances = ["ADVANCE", "COUPLING"] * bool(outputs.ring.optics)
         advances += ["ADVANCE_DIFF"] * bool(advances and outputs.ring.model)
         self._advances = {
             f"OPTICS:{name}_{plane}": outputs.each_bpm([f"{name}_{plane}"]).ravel()
@@ -88,10 +88,25 @@ class PlotPublisher:
             self._post(name, values)
             return values
 
+        copy(f"OPTICS:COUPLING_{plane}")
+        self._post_peak(plane)
         advance = copy(f"OPTICS:ADVANCE_{plane}")
         if (name := f"OPTICS:ADVANCE_DIFF_{plane}") in self._advances:
             # Like the measurement, it spans the BPMs that are left out.
             self._post(f"OPTICS:MODEL_ADVANCE_{plane}", (advance - copy(name)) % (2 * np.pi), like=name)
+
+    def _post_peak(self, plane: str) -> None:
+        tune = self._store.cells[self._index(f"OPTICS:TUNE_{plane}")]
+        tunes, heights = (
+            self._store.arrays[self._index(f"OPTICS:SPECTRUM_{name}{plane}")] for name in ("TUNE_", "")
+        )
+        at, height = 0.0, np.nan
+        if tune["severity"] != Severity.INVALID and len(tunes):
+            # A tune and its alias are one line, and the spectrum shows one of them.
+            nearest = np.minimum(np.abs(tunes - tune["value"]), np.abs(1 - tunes - tune["value"])).argmin()
+            at, height = tunes[nearest], heights[nearest]
+        self._post(f"OPTICS:PEAK_TUNE_{plane}", np.full(2, at), like=f"OPTICS:TUNE_{plane}")
+        self._post(f"OPTICS:PEAK_{plane}", np.full(2, height), like=f"OPTICS:TUNE_{plane}")
 
     def _post(self, name: str, values: Floats, like: str | None = None) -> None:
         cell = self._store.cells[self._index(like or name)]

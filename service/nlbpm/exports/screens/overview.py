@@ -8,12 +8,14 @@ from nlbpm.exports.screens.parts import (
     HEALTH,
     LINE,
     OVERVIEW,
+    WIDTH,
     Pvs,
     chart,
     ending_level,
     panel,
     text_width,
 )
+from nlbpm.exports.screens.ring_plots import PLANES, RingPlots, measured_planes, one_bpm_notice
 from nlbpm.exports.screens.widgets import (
     PADDING,
     Box,
@@ -23,27 +25,26 @@ from nlbpm.exports.screens.widgets import (
     Link,
     Page,
     Plot,
-    Trace,
     Widget,
     column,
     row,
 )
 
-_WIDTH = 1440
-_ROOM = _WIDTH - 4 * PADDING
+_ROOM = WIDTH - 4 * PADDING
 _MOST_ROWS_OF_NAMES = 6
-_MOST_MARKERS = 300
 _GAP = 2
-_PLANES = {"X": Colour.X, "Y": Colour.Y}
+_LEAST_CHARTS_HEIGHT = 600
 
 
-def overview_page(pvs: Pvs, bpm_pages: Mapping[str, str], lists: Sequence[Link]) -> Page:
+def overview_page(
+    pvs: Pvs, bpm_pages: Mapping[str, str], lists: Sequence[Link], others: Sequence[Link]
+) -> Page:
     title = f"{pvs.ring.prefix.rstrip(':')} orbit".strip()
-    header = pvs.header(title, Link("Health", HEALTH, size=100))
+    header = pvs.header(title, *others, Link("Health", HEALTH, size=100))
     tiles, side = _tiles(pvs, bpm_pages, lists), _side_panels(pvs)
-    middle = max(sum(each.size + 6 for each in side), 660)
+    middle = max(sum(each.size + 6 for each in side), _LEAST_CHARTS_HEIGHT)
     body = column(header, row(ending_level(*side, size=250), _charts(pvs)), tiles)
-    return Page(OVERVIEW, title, _WIDTH, header.size + middle + tiles.size + 2 * (6 + PADDING), body)
+    return Page(OVERVIEW, title, WIDTH, header.size + middle + tiles.size + 2 * (6 + PADDING), body)
 
 
 def _side_panels(pvs: Pvs) -> list[Box]:
@@ -54,7 +55,7 @@ def _side_panels(pvs: Pvs) -> list[Box]:
     capture = "Take the present orbit as the reference?\nThe old reference is lost."
     reload = "Read the gains file again?\nPositions step where a gain has changed."
     average = Entry(pvs.name("AVERAGE"), "Frames for each published value; Enter writes it", size=124)
-    tunes = [pvs.line(f"Tune {plane.lower()}", f"OPTICS:TUNE_{plane}") for plane in _measured_planes(pvs)]
+    tunes = [pvs.line(f"Tune {plane.lower()}", f"OPTICS:TUNE_{plane}") for plane in measured_planes(pvs)]
     return [
         panel(
             "Beam",
@@ -62,6 +63,7 @@ def _side_panels(pvs: Pvs) -> list[Box]:
             pvs.line("Rms x", "ORBIT:RMS_X"),
             pvs.line("Rms y", "ORBIT:RMS_Y"),
             *tunes,
+            *([pvs.line("Age of the shot", "TBT:AGE")] if "TBT:AGE" in pvs.rows else []),
         ),
         panel(
             "Controls",
@@ -80,71 +82,43 @@ def _side_panels(pvs: Pvs) -> list[Box]:
             pvs.line("Clock fault", "CLOCK_FAULT"),
             pvs.line("Gains file", "GAINS_FAULT"),
             pvs.line("State file", "STATE_FAULT"),
-            pvs.line("Uptime", "UPTIME"),
-            pvs.line("CPU", "IOC_CPU_LOAD"),
         ),
     ]
 
 
 def _charts(pvs: Pvs) -> Box:
-    ring = pvs.ring
-    places = [bpm.s for bpm in ring.bpms]
-    if len(places) == 1:  # Clients take its vectors for scalars, which PyDM cannot plot.
-        return column(Label("One BPM makes no orbit: open its page below.", align="center"), panel=True)
-    margin = 0.01 * (max(places) - min(places)) or 1.0
-    span = (min(places) - margin, max(places) + margin)
-    along = "against BPM index" if ring.file.bpms[0].s is None else "against s (m)"
+    if len(pvs.ring.bpms) == 1:
+        return one_bpm_notice()
+    plots, unit = RingPlots(pvs), pvs.ring.file.unit
+    crosses = plots.crosses("ORBIT:UNUSABLE:PLOT")
 
-    def trace(key: str, colour: Colour, line: bool = True) -> Trace:
-        # Without its marker, a usable BPM between two unusable ones would not be drawn at all.
-        size = 4 if len(places) <= _MOST_MARKERS else 2
-        return Trace(pvs.name("S"), pvs.name(f"{key}:PLOT"), colour, line, "circle", size)
+    def plot(key: str, colour: Colour, notice: str = "No usable BPM") -> Plot:
+        return plots.plot(notice, plots.points(f"ORBIT:{key}:PLOT", colour), crosses)
 
-    def plot(notice: str, *traces: Trace) -> Plot:
-        measured = next(each for each in traces if each.marker == "circle")
-        return Plot(traces, measured.y, notice, span)
+    rows = []
+    for plane, colour in PLANES.items():
+        legend = ("× marks an unusable BPM", Colour.UNUSABLE)
+        orbit = chart(f"{plane.lower()} ({unit}) {plots.along}", plot(plane, colour), legend, share=2)
+        difference = plot(f"DIFF:{plane}", colour, "No reference, or no usable BPM")
+        rows.append(row(orbit, chart(f"{plane.lower()} − reference ({unit})", difference)))
+    scale = chart("q, the fit's scale factor (counts)", plot("Q", Colour.OTHER))
+    rows.append(row(scale, chart("Residual of the fit", plot("RESIDUAL", Colour.OTHER))))
+    if advances := [each for plane in measured_planes(pvs) for each in _advances(pvs, plots, plane)]:
+        rows.append(row(*advances))
+    return column(*rows)
 
-    crosses = Trace(pvs.name("S"), pvs.name("ORBIT:UNUSABLE:PLOT"), Colour.UNUSABLE, False, "cross", 13)
-    unusable, blind = ("× marks an unusable BPM", Colour.UNUSABLE), "No usable BPM"
-    rows = [
-        row(
-            chart(
-                f"{plane.lower()} (mm) {along}",
-                plot(blind, trace(f"ORBIT:{plane}", colour), crosses),
-                unusable,
-                share=2,
-            ),
-            chart(
-                f"{plane.lower()} − reference (mm)",
-                plot("No reference, or no usable BPM", trace(f"ORBIT:DIFF:{plane}", colour), crosses),
-            ),
-        )
-        for plane, colour in _PLANES.items()
+
+def _advances(pvs: Pvs, plots: RingPlots, plane: str) -> list[Box]:
+    own, colour, key = plane.lower(), PLANES[plane], f"OPTICS:ADVANCE_{plane}:PLOT"
+    if not pvs.ring.model:
+        return [chart(f"Phase advance in {own} (rad)", plots.optics_plot(plane, plots.points(key, colour)))]
+    model = plots.line(f"OPTICS:MODEL_ADVANCE_{plane}:PLOT", Colour.AXIS)
+    both = plots.optics_plot(plane, model, plots.points(key, colour, line=False))
+    excess = plots.optics_plot(plane, plots.points(f"OPTICS:ADVANCE_DIFF_{plane}:PLOT", colour))
+    return [
+        chart(f"Advance {own} (rad)", both, ("— model", Colour.FAINT)),
+        chart(f"Advance {own} − model (rad)", excess),
     ]
-    rows.append(
-        row(
-            chart("q, the fit's scale factor (counts)", plot(blind, trace("ORBIT:Q", Colour.OTHER), crosses)),
-            chart("Residual of the fit", plot(blind, trace("ORBIT:RESIDUAL", Colour.OTHER), crosses)),
-        )
-    )
-    advances = []
-    for plane in _measured_planes(pvs):
-        own, colour = plane.lower(), _PLANES[plane]
-        quiet = f"No oscillation in {own}"
-        if ring.model:
-            model = Trace(pvs.name("S"), pvs.name(f"OPTICS:MODEL_ADVANCE_{plane}:PLOT"), Colour.AXIS)
-            both = plot(quiet, model, trace(f"OPTICS:ADVANCE_{plane}", colour, line=False))
-            advances.append(chart(f"Advance {own} (rad)", both, ("— model", Colour.FAINT)))
-            excess = plot(quiet, trace(f"OPTICS:ADVANCE_DIFF_{plane}", colour))
-            advances.append(chart(f"Advance {own} − model (rad)", excess))
-        else:
-            alone = plot(quiet, trace(f"OPTICS:ADVANCE_{plane}", colour))
-            advances.append(chart(f"Phase advance in {own} (rad)", alone))
-    return column(*rows, *([row(*advances)] if advances else []))
-
-
-def _measured_planes(pvs: Pvs) -> list[str]:
-    return [plane for plane in _PLANES if any(plane in pvs.planes(bpm) for bpm in pvs.ring.bpms)]
 
 
 def _tiles(pvs: Pvs, bpm_pages: Mapping[str, str], lists: Sequence[Link]) -> Box:

@@ -4,10 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from nlbpm.config.ring import Ring
 from nlbpm.exports.screens.bpm import Kind, bpm_page, reach_of
 from nlbpm.exports.screens.overview import overview_page
 from nlbpm.exports.screens.parts import HEALTH, LINE, Pvs, ending_level, home, panel, text_width
+from nlbpm.exports.screens.ring_pages import extra_pages
 from nlbpm.exports.screens.widgets import PADDING, Box, Label, Link, Page, column, fixed_length, row
 
 _LISTED = 100  # BPMs on one list
@@ -26,8 +29,11 @@ def ring_pages(ring: Ring) -> list[Page]:
         span = f"{start + 1}–{start + len(listed)}"
         lists.append(_list_page(pvs, f"list-{number}", f"BPMs {span}", listed, bpm_pages))
         links.append(Link(f"List {span}", lists[-1].name))
+    extras = extra_pages(pvs)
+    others = [Link(text, page.name, size=100) for text, page in extras.items()]
     return [
-        overview_page(pvs, bpm_pages, links),
+        overview_page(pvs, bpm_pages, links, others),
+        *extras.values(),
         _health_page(pvs),
         *(bpm_page(pvs, name, kind) for kind, name in names.items()),
         *lists,
@@ -41,11 +47,13 @@ def page_of_each_bpm(ring: Ring) -> dict[str, str]:
 
 
 def _kinds(pvs: Pvs) -> dict[str, Kind]:
-    reach: dict[str, int] = defaultdict(int)
+    reach: dict[str, tuple[int, int]] = defaultdict(lambda: (0, 0))
     for bpm in pvs.ring.bpms:
-        reach[bpm.geometry] = max(reach[bpm.geometry], reach_of(bpm))
+        reach[bpm.geometry] = tuple(np.maximum(reach[bpm.geometry], reach_of(bpm)).tolist())
     return {
-        bpm.name: Kind(reach[bpm.geometry], bpm.order, bool(bpm.turns), pvs.planes(bpm))
+        bpm.name: Kind(
+            reach[bpm.geometry], bpm.order, bool(bpm.turns), pvs.planes(bpm), bool(bpm.followed_offsets)
+        )
         for bpm in pvs.ring.bpms
     }
 

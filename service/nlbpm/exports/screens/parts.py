@@ -12,6 +12,8 @@ from nlbpm.exports.screens.widgets import (
     Align,
     Box,
     Colour,
+    Entry,
+    Guard,
     Label,
     Link,
     Plot,
@@ -26,9 +28,16 @@ from nlbpm.ioc.served import served_pvs
 from nlbpm.ioc.table.row import EACH_BPM
 
 OVERVIEW, HEALTH = "overview", "health"
+OPTICS, TRAJECTORY, OFFSETS = "optics", "trajectory", "offsets"
+WIDTH = 1440
 LINE = 22
 BUTTON = 26
 HEADER = 30
+# What may be of any size, with its digits after the point. In a fixed notation it would lose its head or its tail.
+_EXPONENTIAL = {
+    **{f"NAME:{name}": 4 for name in ("Q", "SUM", "S1", "S2", "S3", "S4")},
+    **{f"NAME:{name}": 2 for name in ("X_ERR", "Y_ERR", "CHI2", "PHASE_ERR_X", "PHASE_ERR_Y")},
+}
 
 
 class Pvs:
@@ -56,16 +65,33 @@ class Pvs:
     def reading(self, key: str, size: int = 0, align: Align = "right", bpm: str = ANY_BPM) -> Reading:
         spec = self.spec(key)
         words = spec.kind in (Kind.ENUM, Kind.STRING, Kind.CHAR)
-        return Reading(
-            self.name(key, bpm), spec.description, align, not words, spec.kind == Kind.CHAR, size=size
-        )
+        is_long, digits = spec.kind == Kind.CHAR, _EXPONENTIAL.get(key)
+        return Reading(self.name(key, bpm), spec.description, align, not words, is_long, digits, size=size)
+
+    def captioned(self, label: str, key: str, width: int = 0) -> tuple[Label, Reading]:
+        return Label(label, align="right", size=text_width(label) + 8), self.reading(key, width)
+
+    def shot_readings(self) -> tuple[Widget, ...]:
+        age = self.captioned("Age of the shot", "TBT:AGE", 110) if "TBT:AGE" in self.rows else ()
+        return (*self.captioned("Shots", "RECORDS", 80), *age)
+
+    def shot_guard(self) -> Guard:
+        triggered = self.ring.turns_timing is not None and self.ring.turns_timing.triggered
+        key = "TBT:AGE" if "TBT:AGE" in self.rows else "RECORDS"
+        return Guard(self.name(key), "No shot: fire one" if triggered else "No fresh shot")
+
+    def turn_entry(self) -> tuple[Widget, ...]:
+        if "TBT:TURN" not in self.rows:
+            return ()
+        hint = "The turn, from 0, for the whole ring and every console; Enter writes it"
+        return Label("Turn", align="right", size=44), Entry(self.name("TBT:TURN"), hint, size=90)
 
     def line(self, label: str, *keys: str, width: int = 124) -> Box:
         """A label, and a reading for each key."""
         return row(Label(label), *(self.reading(key, width) for key in keys), size=LINE, gap=4)
 
-    def put(self, text: str, key: str, state: str, question: str) -> Put:
-        return Put(text, self.name(key), self.spec(key).states.index(state), question)
+    def put(self, text: str, key: str, state: str, question: str, size: int = 0) -> Put:
+        return Put(text, self.name(key), self.spec(key).states.index(state), question, size=size)
 
     def header(self, title: str, *links: Link) -> Box:
         return row(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Literal
+from typing import Literal, NamedTuple
 
 MACRO = "BPM"
 ANY_BPM = f"$({MACRO})"  # stands for a BPM's name, on a page that several BPMs share
@@ -22,6 +22,7 @@ class Colour(StrEnum):
     X = "#5ab4ff"
     Y = "#5fd9b5"
     OTHER = "#c5cdd8"
+    COPPER = "#d9915a"
     # The rest are for alarms alone.
     OK = "#27573c"
     MINOR = "#9a7400"
@@ -68,6 +69,7 @@ class Reading(Widget):
     align: Align = "right"
     units: bool = True
     long_text: bool = False
+    digits: int | None = None  # after the point, in exponential notation; None leaves the form to the PV
 
 
 @dataclass(frozen=True)
@@ -105,17 +107,23 @@ class Trace:
     line: bool = True
     marker: Literal["circle", "cross", "diamond"] | None = None
     marker_size: int = 4
+    line_width: int = 1
+
+
+class Guard(NamedTuple):
+    """While `pv` is INVALID, `notice` stands in a plot's place."""
+
+    pv: str
+    notice: str
 
 
 @dataclass(frozen=True)
 class Plot(Widget):
-    """While `guard` is INVALID, `notice` stands in its place."""
-
     traces: tuple[Trace, ...]
-    guard: str
-    notice: str
+    guards: tuple[Guard, ...]  # the first that is INVALID has its say
     x_range: tuple[float, float] | None = None
     y_range: tuple[float, float] | None = None
+    logarithmic: bool = False
 
 
 @dataclass(frozen=True)

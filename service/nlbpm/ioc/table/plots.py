@@ -27,11 +27,16 @@ TURN_VIEWS = {
 
 def plot_rows() -> list[Row]:
     copied = [f"ORBIT:{name}" for name in (*PLOTTED, "DIFF:X", "DIFF:Y")]
-    copied += [f"OPTICS:{name}_{plane}" for name in ("ADVANCE", "ADVANCE_DIFF") for plane in "XY"]
+    copied += [f"OPTICS:{name}_{plane}" for name in ("ADVANCE", "ADVANCE_DIFF", "COUPLING") for plane in "XY"]
     rows = [row for row in (*ring_rows(), *optics_rows()) if row.spec.name in copied]
     for plane in "XY":
         spec = number_pv(f"OPTICS:MODEL_ADVANCE_{plane}", f"The model's advance in {plane.lower()}", "rad")
         rows.append(Row("", spec, "bpms", "model"))
+        tune = number_pv(f"OPTICS:PEAK_TUNE_{plane}", f"The tune in {plane.lower()}, on its spectrum", "", 6)
+        height = number_pv(
+            f"OPTICS:PEAK_{plane}", f"Height of the {plane.lower()} spectrum at the tune", "mm", 6
+        )
+        rows += [Row("", tune, "twice", "optics"), Row("", height, "twice", "optics")]
     rows.append(Row("", number_pv("ORBIT:UNUSABLE", "0 at each unusable BPM, else NaN"), "bpms"))
     rows += [Row("", prefixed(EACH_BPM, spec), "twice") for spec in SPOTS]
     for name, meaning in (("BUTTONS", "The buttons"), ("TRUSTED", "Edge of the trusted region")):
