@@ -3,12 +3,13 @@
 import numpy as np
 
 from nlbpm.arrays import Bools, Floats, Ints, Records
-from nlbpm.compiled.parts import entry, inlined
+from nlbpm.compiled.parts import entry, inlined, part
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.watch.blame import largest_change
 from nlbpm.pipeline.watch.judge import judge, note_step, residual_refutes
 from nlbpm.pipeline.watch.noise import signal_variance
 from nlbpm.pipeline.watch.places import forget_places_after
+from nlbpm.pipeline.watch.quiet import can_pass_over, set_bands
 from nlbpm.pipeline.watch.repeats import too_many_repeats
 from nlbpm.pipeline.watch.state import NO_BUTTON, Level, State
 from nlbpm.pipeline.watch.steps import look_for_step
@@ -24,6 +25,14 @@ LEARNT, CHANGED, LEVEL_CHANGED = 1, 2, 4
 # Of a limit. A change of just that size must not be missed for its noise, nor make the alarm flicker.
 _RAISED_AT, _LOWERED_AT = 0.9, 0.7
 _OVER_RING_UNREST = 12.0
+_NEGLIGIBLE = 0.2  # of the lower limit
+
+
+@inlined
+def _change_of(state: State) -> float:
+    """As a fraction of the gain."""
+    change = state.changes[largest_change(state)]
+    return float(np.expm1(change)) if change != 0 else 0.0
 
 
 @inlined
@@ -84,9 +93,9 @@ def _shows_gains(state: State, setup: State, signals: Floats, status: int) -> bo
     return bool(lit and (status <= LAST_USABLE or refused))
 
 
-@inlined
+@part
 def _find_steps(states: Records, setups: Records, signals: Floats, turns: Ints, status: Ints) -> float:
-    """Fill in `stepped`, and return the least step that can be believed in this frame.
+    """Fill in `due` and `stepped`, and return the least step that can be believed in this frame.
 
     A kick and a change of current together can pass for one button's step, but the other BPMs see them too.
     """
@@ -94,21 +103,24 @@ def _find_steps(states: Records, setups: Records, signals: Floats, turns: Ints, 
     for bpm in range(len(states)):
         state, setup, own = states[bpm], setups[bpm], signals[bpm]
         _count_repeats(state, own, setup.masked)
-        state.stepped = NO_BUTTON
+        state.stepped, state.due = NO_BUTTON, False
         if _shows_gains(state, setup, own, status[bpm]):
-            variance = signal_variance(state, setup.noise**2) / turns[bpm]
-            unrest += look_for_step(state, own, variance)
             watched += 1
+            if turns[bpm] > 1 or not can_pass_over(state, own, bpm):
+                state.due = True
+                variance = signal_variance(state, setup.noise**2) / turns[bpm]
+                state.shared_unrest = look_for_step(state, own, variance)
+            unrest += state.shared_unrest
         elif state.repeats == 0:
             state.unrest = np.inf
     return _OVER_RING_UNREST * unrest / max(watched, 1)
 
 
-@inlined
+@part
 def _watch_gains(
     state: State, setup: State, surface: Surface, signals: Floats, status: int, turns: int, least_step: float
-) -> bool:
-    """Say whether a place was learnt."""
+) -> int:
+    """Returns what it found, as bits."""
     stepped, noise = state.stepped, signal_variance(state, setup.noise**2)
     if (
         stepped != NO_BUTTON
@@ -118,9 +130,41 @@ def _watch_gains(
         note_step(state, surface, signals, stepped)
     else:
         stepped = NO_BUTTON
-    if status > LAST_USABLE:
-        return False
-    return judge(state, surface, signals, noise, turns, stepped, _RAISED_AT * setup.minor)
+    found = 0
+    if status <= LAST_USABLE and judge(
+        state, surface, signals, noise, turns, stepped, _RAISED_AT * setup.minor
+    ):
+        found |= LEARNT
+    if _update_level(state, _change_of(state), setup.minor, setup.invalid, turns):
+        found |= LEVEL_CHANGED
+    state.residual_band = 0.0
+    if status <= LAST_USABLE and abs(state.changes[largest_change(state)]) < _NEGLIGIBLE * setup.minor:
+        set_bands(state, surface, signals, noise, setup.minor)
+    return found
+
+
+@part
+def _show(state: State, setup: State, bpm: int, changes: Floats, levels: Ints) -> int:
+    """Bring the BPM's entries of `changes` and `levels` up to date. The limits may be new since it was saved."""
+    change, level = _change_of(state), state.level
+    if level != Level.NORMAL.value or state.over_minor == 0:
+        level = _level_of(abs(change), level, setup.minor, setup.invalid)
+    if setup.masked != NO_BUTTON:
+        level = _level_without(state, setup.masked, setup.minor, setup.invalid)
+    if change == changes[bpm] and level == levels[bpm]:
+        return 0
+    changes[bpm], levels[bpm] = change, level
+    return CHANGED
+
+
+@inlined
+def _give_verdict(bpm: int, level: int, repeating: bool, status: Ints, table: Floats) -> None:
+    if repeating or level == Level.INVALID.value:
+        status[bpm] = Status.STALE.value if repeating else Status.BAD_SIGNAL.value
+        for column in range(len(table)):
+            table[column, bpm] = np.nan
+    elif level == Level.MINOR.value:
+        status[bpm] = max(status[bpm], Status.POOR_FIT.value)
 
 
 @entry
@@ -135,42 +179,37 @@ def watch_frame(
     changes: Floats,
     levels: Ints,
     repeating: Bools,
+    learn: bool,
 ) -> int:
-    """Raise `status`, blank the `table` of what is no longer usable, and keep the last three arrays up to date."""
-    found, least_step = 0, _find_steps(states, setups, signals, turns, status)
+    """Raise `status`, blank the `table` of what is no longer usable, and keep the three arrays after it up to date.
+
+    Unless it is to `learn`, the samples only get the verdicts that stand.
+    """
+    found = 0
+    least_step = _find_steps(states, setups, signals, turns, status) if learn else 0.0
     for bpm in range(len(states)):
-        state, setup, own = states[bpm], setups[bpm], signals[bpm]
-        if _shows_gains(state, setup, own, status[bpm]):
-            learnt = _watch_gains(
-                state, setup, surfaces[setup.surface], own, status[bpm], turns[bpm], least_step
-            )
-            found |= LEARNT * learnt
-        for button in range(4):
-            state.previous[button] = own[button]
-
-        change = state.changes[largest_change(state)]
-        if change != 0:
-            change = np.expm1(change)
-        if _update_level(state, change, setup.minor, setup.invalid, turns[bpm]):
-            found |= LEVEL_CHANGED
-        level = state.level
-        if setup.masked != NO_BUTTON:
-            level = _level_without(state, setup.masked, setup.minor, setup.invalid)
-        if change != changes[bpm] or level != levels[bpm]:
-            changes[bpm], levels[bpm] = change, level
-            found |= CHANGED
-
-        repeating[bpm] = False
-        if status[bpm] > LAST_USABLE:
-            continue
-        if state.repeats > 0 and setup.repeats:
-            repeating[bpm] = too_many_repeats(
-                state.repeats, own, setup.gains, setup.pedestals, setup.masked, setup.noise, turns[bpm]
-            )
-        if repeating[bpm] or level == Level.INVALID.value:
-            status[bpm] = Status.STALE.value if repeating[bpm] else Status.BAD_SIGNAL.value
-            for column in range(len(table)):
-                table[column, bpm] = np.nan
-        elif level == Level.MINOR.value:
-            status[bpm] = max(status[bpm], Status.POOR_FIT.value)
+        state, setup = states[bpm], setups[bpm]
+        if learn:
+            if state.due:
+                surface = surfaces[setup.surface]
+                found |= _watch_gains(
+                    state, setup, surface, signals[bpm], status[bpm], turns[bpm], least_step
+                )
+            for button in range(4):
+                state.previous[button] = signals[bpm, button]
+            repeating[bpm] = False
+            if state.repeats > 0 and setup.repeats and status[bpm] <= LAST_USABLE:
+                repeating[bpm] = too_many_repeats(
+                    state.repeats,
+                    signals[bpm],
+                    setup.gains,
+                    setup.pedestals,
+                    setup.masked,
+                    setup.noise,
+                    turns[bpm],
+                )
+        if state.due or not learn:
+            found |= _show(state, setup, bpm, changes, levels)
+        if status[bpm] <= LAST_USABLE:
+            _give_verdict(bpm, levels[bpm], repeating[bpm], status, table)
     return found

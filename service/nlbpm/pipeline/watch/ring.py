@@ -49,11 +49,15 @@ class Watch:
 
     def check(self, samples: Samples) -> None:
         """Take one sample of every BPM. Its `status` and `table` are changed in place."""
-        self._pass(samples.signals, self._one_turn, samples.status, samples.table)
+        self._pass(samples, samples.signals, self._one_turn, True)
 
     def check_shot(self, means: Samples, signals: Floats, turns: Ints) -> None:
         """The same for a shot's mean positions, by each record's `typical_signals` and their number of turns."""
-        self._pass(signals, turns, means.status, means.table)
+        self._pass(means, signals, turns, True)
+
+    def give_verdicts(self, samples: Samples) -> None:
+        """The same for samples that were checked before and are fitted again. Nothing is learnt from them."""
+        self._pass(samples, samples.signals, self._one_turn, False)
 
     def configure(self, gains: Floats, masked: NDArray[np.int8]) -> None:
         """A BPM whose gains are new starts anew."""
@@ -98,18 +102,24 @@ class Watch:
         return np.hstack([setups["gains"], setups["pedestals"], wiring, heights])
 
     def _refresh(self) -> None:
-        """A pass with no samples, which brings `changes` and `levels` up to date."""
+        """Bring `changes` and `levels` up to date."""
         count = len(self._states)
-        kept = {name: self._states[name].copy() for name in ("previous", "unrest", "repeats")}
         absent = np.full(count, Status.DISCONNECTED, np.int64)
-        self._pass(np.full((count, 4), np.nan), self._one_turn, absent, np.empty((len(Column), count)))
-        for name, values in kept.items():
-            self._states[name] = values
+        self.give_verdicts(Samples(np.empty((len(Column), count)), absent, np.empty((count, 4))))
 
-    def _pass(self, signals: Floats, turns: Ints, status: Ints, table: Floats) -> None:
-        results = (self.changes, self.levels, self.repeating)
+    def _pass(self, samples: Samples, signals: Floats, turns: Ints, learn: bool) -> None:
         found = watch_frame(
-            self._states, self._setups, self._surfaces, signals, turns, status, table, *results
+            self._states,
+            self._setups,
+            self._surfaces,
+            signals,
+            turns,
+            samples.status,
+            samples.table,
+            self.changes,
+            self.levels,
+            self.repeating,
+            learn,
         )
         if found:
             self.revision += bool(found & CHANGED)

@@ -34,8 +34,16 @@ STATE = np.dtype(
         # The frame before, and by what fraction its signals have lately moved beyond their noise.
         ("previous", "f8", 4),
         ("unrest", "f8"),
+        ("shared_unrest", "f8"),  # what two of its signals showed, when it was last judged
         ("stepped", "i8"),  # what steps.py found in this frame
         ("repeats", "i8"),
+        # The signals that were last judged, and how far they may move: see quiet.py.
+        ("judged", "f8", 4),
+        ("band", "f8", 4),
+        ("weights", "f8", 4),
+        ("residual_band", "f8"),
+        ("quiet_for", "i8"),
+        ("due", "i8"),  # whether this frame is to be judged
         # Two estimates of one signal's variance, and how many samples each rests on: see noise.py.
         ("noise", "f8", 2),
         ("noise_count", "i8", 2),

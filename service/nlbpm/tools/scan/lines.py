@@ -68,6 +68,8 @@ def _fit_one(
 def fit_lines(readings: Readings, tangent_at: float | None = None) -> Lines:
     """With `tangent_at`, the slopes are those of a parabola in the first knob, at that value of it."""
     kept = np.isfinite(readings.settings).all(axis=1)
+    if not kept.any():
+        raise InputError(f"no reading has a number for {' and '.join(readings.knobs)}")
     values, positions = readings.settings[kept], readings.positions[kept]
     usable = np.isfinite(positions)
     if not usable.any():

@@ -89,7 +89,8 @@ def _findings(readings: Readings, lines: Lines, dispersion: Dispersion | None) -
 
 
 def as_text(readings: Readings, lines: Lines, dispersion: Dispersion | None) -> str:
-    text = [f"{counted(len(readings.settings), 'reading')} at {len(lines.settings):,} settings."]
+    count = int(np.isfinite(readings.settings).all(axis=1).sum())
+    text = [f"{counted(count, 'reading')} at {len(lines.settings):,} settings."]
     for knob, (name, values) in enumerate(zip(readings.knobs, lines.settings.T, strict=True), 1):
         text.append(f"Knob {knob}, {name}, went from {values.min():.12g} to {values.max():.12g}.")
     what = "Slopes are in mm per unit of the knob"
