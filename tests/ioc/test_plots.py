@@ -1,28 +1,32 @@
 """The copies for plots that are worked out when they are read, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from nlbpm.config.ring import load_ring
+from nlbpm.config.state import State
 from nlbpm.ioc.outlines import OutlinePlots
 from nlbpm.ioc.outputs import INVALID, NO_ALARM, Outputs
 from nlbpm.ioc.turn_plots import TurnPlots
+from nlbpm.pipeline.settings import Settings
 from support.live import TURNS, write_ring
 
 
 @pytest.fixture
 def outputs(tmp_path):
-    bpms = ["A", {"name": "B", "offset": [1, -2]}]
-    return Outputs(load_ring(write_ring(tmp_path, bpms, {"turns": TURNS})))
+    bpms = ["A", {"name": "B", "offset": [1, -2], "turn_offset": 3}]
+    return Outputs(load_ring(write_ring(tmp_path, bpms, {"turns": TURNS}, unit="um")))
 
 
 def read(outputs, name):
     return outputs.store.arrays[outputs.store.index[f"T:{name}"]]
 
 
-def post_record(outputs, x, chi2, alarm=NO_ALARM):
+def post_record(outputs, x, chi2, alarm=NO_ALARM, bpm="A"):
     for name, values in {"X": x, "Y": x, "Q": x, "CHI2": chi2}.items():
-        outputs.post(f"TBT:{name}", values, alarm, bpm="A")
+        outputs.post(f"TBT:{name}", values, alarm, bpm=bpm)
 
 
 def test_the_views_of_a_decaying_kick(outputs):
@@ -47,6 +51,13 @@ def test_the_views_of_a_decaying_kick(outputs):
     assert np.isnan(read(outputs, "A:TBT:WINDOW_X:PLOT")).all()
 
 
+def test_the_views_count_turns_as_the_ring_does(outputs):
+    plots = TurnPlots(outputs)
+    post_record(outputs, np.arange(200.0), np.ones(200), bpm="B")
+    plots.refresh(10)
+    assert [read(outputs, f"B:TBT:WINDOW_{name}:PLOT")[0] for name in ("TURN", "X")] == [10, 7]
+
+
 @pytest.mark.parametrize("turns", [0, 1, 2, 3, 65, 2049])
 def test_every_view_of_an_unusable_record_is_an_invalid_array_of_nan(outputs, turns):
     plots = TurnPlots(outputs)
@@ -60,18 +71,23 @@ def test_every_view_of_an_unusable_record_is_an_invalid_array_of_nan(outputs, tu
 
 
 def test_the_buttons_are_on_the_wall_and_a_mask_shrinks_the_trusted_region(outputs):
-    def points(name):
-        line = read(outputs, f"B:{name.format('X')}") + 1 + 1j * (read(outputs, f"B:{name.format('Y')}") - 2)
+    def points(name, offset=1 - 2j):
+        """In mm, in the BPM's own frame."""
+        x, y = (read(outputs, f"B:{name.format(plane)}") for plane in "XY")
+        line = (x + 1j * y) / 1000 + offset
         return line[np.isfinite(line)]
 
     def area(line):
         return abs(np.sum((line[:-1].conj() * line[1:]).imag)) / 2
 
-    plots = OutlinePlots(outputs)
+    settings = Settings.from_state(outputs.ring, State(format=1), np.ones((2, 4)))
+    plots = OutlinePlots(outputs, settings)
     buttons, trusted = points("BUTTONS_{}:PLOT"), points("TRUSTED_{}:PLOT")
     assert np.abs(np.concatenate([buttons, points("OUTLINE:{}")])) == pytest.approx(12, abs=0.01)
     assert np.abs(np.angle(buttons) % (np.pi / 2) - np.pi / 4).max() == pytest.approx(0.25, abs=0.01)
     assert 8 < np.abs(trusted).min() < np.abs(trusted).max() < 12
-    outputs.post("MASK", 1, bpm="B")
-    plots.refresh()
+    plots.refresh(replace(settings, offsets=np.array([[0, 0.5], [0, 0.25]])))
+    assert points("TRUSTED_{}:PLOT", 0.5 + 0.25j) == pytest.approx(trusted)
+    assert np.abs(points("OUTLINE:{}", 0.5 + 0.25j)) == pytest.approx(12, abs=0.01)
+    plots.refresh(replace(settings, masked=np.array([-1, 0], np.int8)))
     assert 0 < area(points("TRUSTED_{}:PLOT")) < 0.95 * area(trusted)

@@ -17,6 +17,7 @@ from nlbpm.ioc.table.orbit import GAINS
 from nlbpm.ioc.table.plots import PLOTTED, SPOTS
 from nlbpm.ioc.turn_plots import TurnPlots
 from nlbpm.pipeline.positions import Column, Samples
+from nlbpm.pipeline.settings import Settings
 
 _INTERVAL = 0.2
 
@@ -24,7 +25,7 @@ _INTERVAL = 0.2
 class PlotPublisher:
     """Works between frames, from what has been published, so a frame pays nothing for it."""
 
-    def __init__(self, outputs: Outputs) -> None:
+    def __init__(self, outputs: Outputs, settings: Settings) -> None:
         self._outputs, self._store = outputs, outputs.store
         self._spots = outputs.each_bpm(f"{spec.name}:PLOT" for spec in SPOTS)
         self._gains = outputs.each_bpm(["GAINS"]).ravel().tolist()
@@ -36,18 +37,21 @@ class PlotPublisher:
             for name in advances
             for plane in "XY"
         }
-        self._outlines = OutlinePlots(outputs)
+        self._outlines = OutlinePlots(outputs, settings)
         self._turns = TurnPlots(outputs) if outputs.ring.turns_timing else None
         self._seen: dict[int, int] = {}
         self._posted_at = -math.inf
 
-    def refresh(self, orbit: Samples, now: float) -> None:
+    def refresh(self, orbit: Samples, settings: Settings, now: float) -> None:
+        """`orbit` is in the served unit."""
         if now - self._posted_at < _INTERVAL:
             return
         self._posted_at = now
-        self._outlines.refresh()
+        self._outlines.refresh(settings)
         if self._turns is not None:
-            self._turns.refresh(0)
+            self._turns.refresh(settings.turn)
+            if self._has_news(self._index("TBT:ORBIT:VALID")):
+                self._post_trajectory()
         if self._has_news(self._index("ORBIT:X")):
             self._post_orbit(orbit)
         for plane in "XY" if self._advances else ():
@@ -80,6 +84,15 @@ class PlotPublisher:
         for bpms, alarm in ((usable, NO_ALARM), (~usable, INVALID)):
             pairs = list(spots[bpms].reshape(-1, 1).repeat(2, axis=1))
             self._store.post_arrays(self._spots[bpms].ravel(), pairs, *alarm, stamp)
+
+    def _post_trajectory(self) -> None:
+        arrays, valid_pv = self._store.arrays, self._index("TBT:ORBIT:VALID")
+        valid = arrays[valid_pv] == 1
+        for plane in "XY":
+            name = f"TBT:ORBIT:{plane}"
+            self._post(name, np.where(valid, arrays[self._index(name)], np.nan))
+        crosses = np.where(valid, np.nan, 0.0)
+        self._outputs.post("TBT:ORBIT:UNUSABLE:PLOT", crosses, NO_ALARM, self._stamp(valid_pv))
 
     def _post_advances(self, plane: str) -> None:
         def copy(name: str) -> Floats:

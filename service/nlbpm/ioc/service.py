@@ -72,7 +72,7 @@ class Service:
         self.lockins: list[LockinService] = []
         self.shots: ShotsService | None = None
         self._make_shots_and_optics()
-        self._readbacks, self._plots = Readbacks(outputs), PlotPublisher(outputs)
+        self._readbacks, self._plots = Readbacks(outputs), PlotPublisher(outputs, settings)
         self._fault_pvs = outputs.each_bpm(["INPUT_FAULT"])
         self._faults: Ints | None = None
         post_statics(outputs)
@@ -137,7 +137,7 @@ class Service:
         self.orbit.review(now)
         self._review_the_rest(now)
         self._post_input_faults(now)
-        self._plots.refresh(self.orbit.served, now)
+        self._plots.refresh(self.orbit.served, self.settings, now)
 
     def put(self, name: str, value: Any) -> Command | None:
         """Put a new setting in force, or return the command that the put stands for."""

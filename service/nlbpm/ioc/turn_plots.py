@@ -23,7 +23,8 @@ _LEAST_TURNS = 2  # PyDM takes an array of one for a scalar
 @dataclass(frozen=True, eq=False)
 class _Record:
     served: dict[str, Floats]  # X, Y, Q and CHI2
-    turn: int
+    turn: int  # the chosen one, as the ring counts them
+    turn_offset: int  # the ring's turn of its first sample
 
     def __len__(self) -> int:
         return len(self.served["CHI2"])
@@ -34,7 +35,7 @@ class _Record:
 
     def part(self, length: int) -> slice:
         """So many turns from the chosen one, or the last so many."""
-        first = max(min(self.turn, len(self) - length), 0)
+        first = max(min(self.turn - self.turn_offset, len(self) - length), 0)
         return slice(first, min(first + length, len(self)))
 
 
@@ -45,7 +46,7 @@ def _bin_starts(record: _Record) -> Ints:
 
 def _envelope_turns(record: _Record) -> Floats:
     starts = _bin_starts(record)
-    middles = (starts + np.append(starts[1:], len(record)) - 1) / 2
+    middles = (starts + np.append(starts[1:], len(record)) - 1) / 2 + record.turn_offset
     return np.concatenate([middles, middles[-1:], middles])
 
 
@@ -57,7 +58,7 @@ def _envelope(name: str, record: _Record) -> Floats:
 
 def _window_turns(record: _Record) -> Floats:
     turns = record.part(WINDOW_TURNS)
-    return np.arange(turns.start, turns.stop, dtype=float)
+    return np.arange(turns.start, turns.stop, dtype=float) + record.turn_offset
 
 
 def _window(name: str, record: _Record) -> Floats:
@@ -93,7 +94,7 @@ _SOURCES = ("X", "Y", "Q", "CHI2")
 
 class TurnPlots:
     def __init__(self, outputs: Outputs) -> None:
-        self._store = outputs.store
+        self._store, self._bpms = outputs.store, outputs.ring.bpms
         self._sources = outputs.each_bpm(f"TBT:{name}" for name in _SOURCES)
         self._views = outputs.each_bpm(f"TBT:{name}:PLOT" for name in TURN_VIEWS)
         self._meaning = {
@@ -113,7 +114,8 @@ class TurnPlots:
         self._seen, self._turn = cells["posts"], turn
         for bpm in changed.nonzero()[0].tolist():
             arrays = [store.arrays[pv] for pv in self._sources[bpm].tolist()]
-            self._records[bpm] = _Record(dict(zip(_SOURCES, arrays, strict=True)), turn)
+            served = dict(zip(_SOURCES, arrays, strict=True))
+            self._records[bpm] = _Record(served, turn, self._bpms[bpm].turn_offset)
         if changed.any():
             cells = cells[changed]
             stamp = int(cells["stamp"].max())

@@ -151,7 +151,7 @@ def _plane_panel(title: str, planes: str, *lines: Box) -> Box:
 
 def _position(pvs: Pvs, kind: Kind) -> Box:
     lines = _by_plane(pvs, "XY", _POSITIONS)
-    if kind.follows_offsets or "NAME:OFFSET_X" not in pvs.rows:
+    if kind.follows_offsets:
         lines += _by_plane(pvs, "XY", {"Site's offset": "OFFSET_{}"})
     else:
         hint = "Subtracted from the position, which steps; Enter writes it"
@@ -189,11 +189,7 @@ def _buttons(pvs: Pvs, order: ButtonOrder) -> Box:
 
 def _fit(pvs: Pvs) -> Box:
     pairs = ((("q", "Q"), ("Residual", "RESIDUAL")), (("Sum", "SUM"), ("Skew", "SKEW")))
-    lines = [
-        _halves(_line(pvs, *left), _line(pvs, *right))
-        for left, right in pairs
-        if f"NAME:{left[1]}" in pvs.rows
-    ]
+    lines = [_halves(_line(pvs, *left), _line(pvs, *right)) for left, right in pairs]
     box = column(*lines, gap=4, panel=True)
     return replace(box, size=fixed_length(box))
 

@@ -72,17 +72,13 @@ class Pvs:
         return Label(label, align="right", size=text_width(label) + 8), self.reading(key, width)
 
     def shot_readings(self) -> tuple[Widget, ...]:
-        age = self.captioned("Age of the shot", "TBT:AGE", 110) if "TBT:AGE" in self.rows else ()
-        return (*self.captioned("Shots", "RECORDS", 80), *age)
+        return *self.captioned("Shots", "RECORDS", 80), *self.captioned("Age of the shot", "TBT:AGE", 110)
 
     def shot_guard(self) -> Guard:
         triggered = self.ring.turns_timing is not None and self.ring.turns_timing.triggered
-        key = "TBT:AGE" if "TBT:AGE" in self.rows else "RECORDS"
-        return Guard(self.name(key), "No shot: fire one" if triggered else "No fresh shot")
+        return Guard(self.name("TBT:AGE"), "No shot: fire one" if triggered else "No fresh shot")
 
     def turn_entry(self) -> tuple[Widget, ...]:
-        if "TBT:TURN" not in self.rows:
-            return ()
         hint = "The turn, from 0, for the whole ring and every console; Enter writes it"
         return Label("Turn", align="right", size=44), Entry(self.name("TBT:TURN"), hint, size=90)
 

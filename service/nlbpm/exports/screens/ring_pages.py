@@ -24,12 +24,11 @@ def extra_pages(pvs: Pvs) -> dict[str, Page]:
     """By the words on the buttons that open them."""
     ring, pages = pvs.ring, {}
     if len(ring.bpms) > 1:
-        if "TBT:TURN" in pvs.rows:
+        if ring.turns_timing:
             pages["Trajectory"] = _page(pvs, TRAJECTORY, "Trajectory on one turn", *_trajectory(pvs))
         if ring.optics:
             pages["Optics"] = _page(pvs, OPTICS, "Optics", *_optics(pvs))
-        if "ORBIT:OFFSET:X" in pvs.rows:
-            pages["Offsets"] = _page(pvs, OFFSETS, "Offsets, reference and gains", *_offsets(pvs))
+        pages["Offsets"] = _page(pvs, OFFSETS, "Offsets, reference and gains", *_offsets(pvs))
     return pages
 
 
@@ -118,7 +117,7 @@ def _trajectory(pvs: Pvs) -> list[Widget]:
         position = plots.points(f"TBT:ORBIT:{plane}:PLOT", colour)
         plot = plots.plot("No beam on this turn", position, crosses, after=shot)
         rows.append(chart(f"{plane.lower()} ({unit}) {plots.along}", plot, legend))
-    share = plots.points("TBT:ORBIT:Q:PLOT", Colour.OTHER)
+    share = plots.points("TBT:ORBIT:Q", Colour.OTHER)
     plot = plots.plot("No reference has been captured, or no beam on this turn", share, crosses, after=shot)
     return [*rows, chart("q over the reference's: it falls where the beam is lost", plot, legend)]
 

@@ -79,8 +79,8 @@ def _mode_rows(plane: int) -> list[Row]:
         Row(_SECTION, valid, "bpms", "optics", table="OPTICS"),
         Row(_SECTION, faults, "bpms", "optics", table="OPTICS"),
         Row(_SECTION, driven, needs="optics"),
-        Row(_SECTION, spectrum, "text", "optics"),
-        Row(_SECTION, axis, "text", "optics"),
+        Row(_SECTION, spectrum, "curve", "optics"),
+        Row(_SECTION, axis, "curve", "optics"),
     ]
 
 

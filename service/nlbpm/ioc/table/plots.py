@@ -5,6 +5,7 @@ from dataclasses import replace
 from nlbpm.ioc.table.optics import optics_rows
 from nlbpm.ioc.table.orbit import POSITIONS, ring_rows
 from nlbpm.ioc.table.row import EACH_BPM, Row, number_pv, prefixed
+from nlbpm.ioc.table.turns import turn_rows
 
 # What has a copy for plots: of the whole ring, and of each BPM.
 PLOTTED = ("X", "Y", "Q", "RESIDUAL")
@@ -28,7 +29,8 @@ TURN_VIEWS = {
 def plot_rows() -> list[Row]:
     copied = [f"ORBIT:{name}" for name in (*PLOTTED, "DIFF:X", "DIFF:Y")]
     copied += [f"OPTICS:{name}_{plane}" for name in ("ADVANCE", "ADVANCE_DIFF", "COUPLING") for plane in "XY"]
-    rows = [row for row in (*ring_rows(), *optics_rows()) if row.spec.name in copied]
+    copied += ["TBT:ORBIT:X", "TBT:ORBIT:Y"]
+    rows = [row for row in (*ring_rows(), *turn_rows(), *optics_rows()) if row.spec.name in copied]
     for plane in "XY":
         spec = number_pv(f"OPTICS:MODEL_ADVANCE_{plane}", f"The model's advance in {plane.lower()}", "rad")
         rows.append(Row("", spec, "bpms", "model"))
@@ -38,6 +40,9 @@ def plot_rows() -> list[Row]:
         )
         rows += [Row("", tune, "twice", "optics"), Row("", height, "twice", "optics")]
     rows.append(Row("", number_pv("ORBIT:UNUSABLE", "0 at each unusable BPM, else NaN"), "bpms"))
+    rows.append(
+        Row("", number_pv("TBT:ORBIT:UNUSABLE", "0 at each gap in the trajectory, or NaN"), "bpms", "turns")
+    )
     rows += [Row("", prefixed(EACH_BPM, spec), "twice") for spec in SPOTS]
     for name, meaning in (("BUTTONS", "The buttons"), ("TRUSTED", "Edge of the trusted region")):
         for plane in "XY":
