@@ -27,10 +27,10 @@ class BaseIoc(Process):
     """Posts each input's list of values (or of waveforms) round and round, one a frame.
 
     `kind` is `ai`, `longin` or a waveform's element type, or a dict of them by name. None leaves the record to
-    `database`.
+    `database`. With `mute`, no record is processed until it is fired.
     """
 
-    def __init__(self, folder, inputs, rate=10.0, kind="ai", port=None, database="", wait=True):
+    def __init__(self, folder, inputs, rate=10.0, kind="ai", port=None, database="", wait=True, mute=False):
         self.port = port or free_port()
         self.period = round(1e9 / rate)
         self.names = list(inputs)
@@ -43,7 +43,7 @@ class BaseIoc(Process):
             "database": str(stem.with_suffix(".db")),
             "period": self.period,
             "epoch": EPOCH,
-            "inputs": inputs,
+            "inputs": {} if mute else inputs,
         }
         stem.with_suffix(".json").write_text(_json(setup))
         command = [
@@ -79,7 +79,7 @@ class BaseIoc(Process):
         self.command(inputs={name: changes for name in self.names if name.startswith(start)})
 
     def fire(self, values, stamp=None):
-        """Process records of `database` once. Those with TSE = -2 take `stamp`, or else the time now."""
+        """Process records once. Those with TSE = -2 take `stamp`, or else the time now."""
         self.command(fire=values, stamp=stamp or EPOCH + time.monotonic_ns())
 
     def set_frames(self, frames):
