@@ -37,15 +37,10 @@ def _notes_on(bpm: ResponseMap, shapes: dict[str, Shape]) -> list[str]:
     which = some(list(differing))
     if len(shapes) > 1:
         which += f" ({len(differing)} of the {len(shapes)} measured with it)"
-    lines = [
-        f"The beam says that the map is not that of {which}.",
-        *_what_would_fit(bpm, list(differing.values())),
-    ]
+    details = _what_would_fit(bpm, list(differing.values()))
     if not bpm.mirror_symmetric:
-        lines.append(
-            "The map is not mirrored, so their gains may be wrong by some tenths of a percent more than stated."
-        )
-    return [lines[0], *(f"  {line}" for line in lines[1:])]
+        details.append("The map is not mirrored, so these gains may be 0.2% or so worse than stated.")
+    return [f"The beam says that the map is not that of {which}.", *(f"  {line}" for line in details)]
 
 
 def _what_would_fit(bpm: ResponseMap, shapes: list[Shape]) -> list[str]:
