@@ -18,8 +18,15 @@ PAIRS = tuple(combinations(range(4), 2))
 
 @dataclass(frozen=True)
 class CouplingGains:
-    gains: Floats  # in the paper's order, with b₁ = 1
-    disagreement: Floats  # 4 × 4: |Ũᵢⱼ − Ũⱼᵢ| over their mean; NaN where one direction was measured
+    """What `gains_from_coupling` found.
+
+    Attributes:
+        gains: Shape (4,), in the matrix's order, with the first 1.
+        disagreement: Shape (4, 4), |Ũᵢⱼ − Ũⱼᵢ| over their mean; NaN unless both directions were measured.
+    """
+
+    gains: Floats
+    disagreement: Floats
 
     @property
     def worst_disagreement(self) -> float:
@@ -28,10 +35,20 @@ class CouplingGains:
 
 
 def gains_from_coupling(matrix: ArrayLike) -> CouplingGains:
-    """Gains from a 4 × 4 matrix of voltage ratios, real or complex, in the paper's order.
+    """The gains of a BPM that is mirrored in both axes, from the couplings between its buttons.
 
-    The diagonal is ignored, and 0 or NaN marks a direction that was not measured. Where both were, their
-    geometric mean is used. Six couplings fix six unknowns, so nothing is left over to test the symmetry.
+    Six couplings fix six unknowns, so nothing is left over to test the symmetry.
+
+    Args:
+        matrix: Voltage ratios, not dB, real or complex, of shape (4, 4) in the paper's order. The diagonal is
+            ignored, and 0 or NaN marks a direction that was not measured. Where both were, their geometric
+            mean is used.
+
+    Returns:
+        `gains`, of shape (4,) with the first 1, and the `disagreement` of each pair's two directions as a fraction.
+
+    Raises:
+        InputError: If the matrix has another shape, lacks a pair, or has a negative or infinite entry.
     """
     measured = _magnitudes(matrix)
     both = np.sqrt(measured) * np.sqrt(measured.T)

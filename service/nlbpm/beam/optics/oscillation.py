@@ -33,14 +33,22 @@ class ClosedOrbit(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Oscillation:
-    """The beam moves as x(n) = Re(ax·exp(2πi·tune·n)), in mm. NaN where not valid."""
+    """The beam moves as x(n) = Re(ax·exp(2πi·tune·n)), in mm. Arrays of the phasors' leading shape.
+
+    Attributes:
+        ax, ay: The complex amplitudes, in mm; NaN where not valid.
+        ax_err, ay_err: One standard deviation of the real or the imaginary part, in mm. Over the amplitude, it is
+            the error of the phase in rad.
+        chi2: Of the fit.
+        valid: Whether the fit could be made. Whether there is a line is for |ax| and `ax_err` to say.
+    """
 
     ax: Complexes
     ay: Complexes
-    ax_err: Floats  # of the real or the imaginary part; over |ax|, it is the error of the phase
+    ax_err: Floats
     ay_err: Floats
     chi2: Floats
-    valid: Bools  # the fit could be made; whether there is a line is for |ax| and ax_err to say
+    valid: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +94,22 @@ def fit_oscillation(
 ) -> Oscillation:
     """Solve Cᵢ = r_{i,x}·Aₓ + r_{i,y}·A_y by weighted least squares, about the closed orbit `fit`.
 
-    `phasors`, shape (..., 4), are the gain-corrected Cᵢ in the paper's order. The real and imaginary parts of
-    each have the variance noise² + (phase_jitter·|Cᵢ|)², with the |Cᵢ| that the fit predicts. `masked` is the
-    index, from 0, of a button to leave out, or an array of them with −1 for none.
+    The real and imaginary parts of each Cᵢ have the variance noise² + (phase_jitter·|Cᵢ|)², with the |Cᵢ| that
+    the fit predicts.
+
+    Args:
+        bpm: The map, from `load_map`.
+        fit: The closed orbit, as from `fit_position`: `x` and `y` in mm and `q` in the signals' unit, of shape (...).
+        phasors: The gain-corrected complex amplitudes Cᵢ, in that unit, of shape (..., 4) in the paper's order.
+        noise: The rms noise of a phasor's real or imaginary part, in that unit: one number, or of shape (...).
+        phase_jitter: The rms noise of a phasor's phase, in rad.
+        masked: The index, 0 to 3, of a button to leave out, or an array of shape (...) with −1 for none.
+
+    Returns:
+        Arrays of shape (...): the complex amplitudes `ax` and `ay` and their errors in mm, `chi2` and `valid`.
+
+    Raises:
+        InputError: If the shapes do not match, or `noise`, `phase_jitter` or `masked` is out of range.
     """
     phasors = np.asarray(phasors, dtype=np.complex128)
     if phasors.shape[-1:] != (4,):

@@ -31,7 +31,17 @@ class FitCode(IntEnum):
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Fit:
-    """Arrays of the signals' leading shape. The measurements are NaN where `valid` is false."""
+    """Arrays of the signals' leading shape. The measurements are NaN where `valid` is false.
+
+    Attributes:
+        x, y: The position, in mm.
+        q: The scale, in the signals' unit: signal i is q·φᵢ(x, y).
+        chi2: Σ (qφᵢ − Sᵢ)² / σ², with one degree of freedom.
+        residual: The root of Σ (qφᵢ − Sᵢ)², over the mean signal.
+        x_err, y_err: One standard deviation of the position from noise alone, in mm.
+        valid: Whether `code` is OK.
+        code: A `FitCode`, which says why not.
+    """
 
     x: Floats
     y: Floats
