@@ -39,7 +39,8 @@ def with_beam_size(bpm: ResponseMap, size: tuple[float, float]) -> ResponseMap:
         # A solved φ is harmonic, so its mean over a round beam is its value at the centre.
         spread = np.sqrt(spread**2 - spread.min() ** 2)
     potentials, lost = _averaged(bpm.grid, bpm.potentials, spread)
-    if lost.flat[np.hypot(*bpm.grid.nodes(lost.shape)).argmin()] > _MOST_LOST_AT_CENTRE:
+    centre = np.hypot(*bpm.grid.nodes(lost.shape)).argmin()
+    if lost.flat[centre] > _MOST_LOST_AT_CENTRE:
         raise _too_large(size)
     potentials[lost > MOST_LOST] = np.nan
     averaged = make_map(
@@ -72,11 +73,12 @@ def _averaged(grid: Grid, potentials: Floats, spread: Floats) -> tuple[Floats, F
 def _convolved(values: Floats, sigma: float) -> Floats:
     """With a Gaussian of `sigma` steps along the first axis, and zeros beyond its ends."""
     if sigma < _NARROWEST_SAMPLED:
-        reach, weights = 1, np.array([sigma**2 / 2, 1 - sigma**2, sigma**2 / 2])
+        half_length = 1
+        weights = np.array([sigma**2 / 2, 1 - sigma**2, sigma**2 / 2])
     else:
-        reach = int(np.ceil(_TAILS * sigma))
-        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    padded = np.pad(values, ((reach, reach), (0, 0), (0, 0)))
+        half_length = int(np.ceil(_TAILS * sigma))
+        weights = np.exp(-0.5 * (np.arange(-half_length, half_length + 1) / sigma) ** 2)
+    padded = np.pad(values, ((half_length, half_length), (0, 0), (0, 0)))
     result = np.zeros(values.shape)
     for first, weight in enumerate(weights / weights.sum()):
         result += weight * padded[first : first + len(values)]

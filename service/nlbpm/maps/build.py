@@ -25,7 +25,9 @@ def solve_map(chamber: Chamber) -> ResponseMap:
     wall = chamber.wall
     content = wall.points.tobytes() + repr((wall.smooth, chamber.buttons)).encode()
     field = cached("field", content, {"grid", "potentials"}, solve)
-    outline = wall.points[:: (len(wall.points) - 1) // _OUTLINE_POINTS if wall.smooth else 1]
+    outline = wall.points
+    if wall.smooth:
+        outline = outline[:: (len(outline) - 1) // _OUTLINE_POINTS]
     return make_map(
         Grid(*field["grid"].tolist()),
         field["potentials"],
@@ -46,7 +48,7 @@ def make_map(
     sum_normalised: bool,
 ) -> ResponseMap:
     """`potentials` is (y, x, button), with NaN off the map. A map with no button outlines was not solved here."""
-    may_fold = not button_outlines
+    may_fold = not button_outlines  # Only in an imported map can two places give the same signals.
     potentials = np.where(np.isfinite(potentials).all(axis=-1, keepdims=True), potentials, np.nan)
     potentials = np.ascontiguousarray(potentials, dtype=np.float64)
 

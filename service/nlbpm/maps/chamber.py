@@ -63,12 +63,12 @@ class Wall:
 
     def hit(self, origin: complex, direction: complex) -> float:
         """The place where a ray from inside first meets the wall."""
-        seen = (self.points - origin) / direction
+        seen = (self.points - origin) / direction  # The ray is now the positive real axis.
         start, end = seen[:-1], seen[1:]
         sides = np.flatnonzero((start.imag <= 0) & (end.imag >= 0) & (start.imag < end.imag))
         fraction = start.imag[sides] / (start.imag[sides] - end.imag[sides])
-        reach = (start[sides] + fraction * (end - start)[sides]).real
-        first = np.argmin(np.where(reach > 0, reach, np.inf))
+        distances = (start[sides] + fraction * (end - start)[sides]).real
+        first = np.argmin(np.where(distances > 0, distances, np.inf))
         return float(self.places[sides[first]] + fraction[first] * np.diff(self.places)[sides[first]])
 
 
@@ -150,9 +150,10 @@ def button_at_x(wall: Wall, x: float, width: float, upper: bool, is_round: bool 
             f"a button from x = {edges[1]:g} to {edges[0]:g} mm misses the wall, "
             f"which runs from x = {left:g} to {right:g} mm"
         )
-    start, end = (
-        wall.hit(edge, 1j) if upper else wall.hit(edge, -1j) for edge in edges[:: 1 if upper else -1]
-    )
+    if upper:  # Anticlockwise is leftward there.
+        start, end = wall.hit(edges[0], 1j), wall.hit(edges[1], 1j)
+    else:
+        start, end = wall.hit(edges[1], -1j), wall.hit(edges[0], -1j)
     return Button(start, (end - start) % wall.perimeter, width if is_round else None, centre_x=x)
 
 
@@ -199,8 +200,10 @@ class Chamber:
         ]
         if np.ptp(shapes, axis=0).max() > 1e-6:
             return False
-        corners = self.wall.points[: 0 if self.wall.smooth else None]
-        return all(self.wall.distance(sign * p.conjugate()) < tolerance for p in corners for sign in (1, -1))
+        if self.wall.smooth:  # an ellipse
+            return True
+        upside_down = self.wall.points.conj()
+        return all(self.wall.distance(corner) < tolerance for corner in [*upside_down, *-upside_down])
 
 
 def assemble(wall: Wall, buttons: Sequence[Button]) -> Chamber:

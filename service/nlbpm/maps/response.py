@@ -48,14 +48,18 @@ def own_factors(formula: Formula, grid: Grid, tables: Tables) -> tuple[float, fl
     """
 
     def weights(t: float) -> tuple[Floats, Floats]:
+        """Of four nodes, for the B-spline's value and for its slope at the fraction t of a cell."""
         basis = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
         return basis @ [1, t, t**2, t**3], basis @ [0, 1, 2 * t, 3 * t**2]
 
-    (column, tx), (row, ty) = divmod(-grid.x0 / grid.dx, 1), divmod(-grid.y0 / grid.dy, 1)
+    column, fraction_x = divmod(-grid.x0 / grid.dx, 1)
+    row, fraction_y = divmod(-grid.y0 / grid.dy, 1)
     patch = tables.coefficients[int(row) : int(row) + 4, int(column) : int(column) + 4]
-    (across, slope_x), (upward, slope_y) = weights(tx), weights(ty)
+    across, slope_x = weights(fraction_x)
+    upward, slope_y = weights(fraction_y)
     phi = upward @ (across @ patch)
-    along_x, along_y = upward @ (slope_x @ patch) / grid.dx, slope_y @ (across @ patch) / grid.dy
+    along_x = upward @ (slope_x @ patch) / grid.dx
+    along_y = slope_y @ (across @ patch) / grid.dy
     rise_x, rise_y = ratio_slopes(formula, phi, along_x, along_y)
     if not (rise_x > 0 and rise_y > 0):
         raise InputError(
@@ -66,7 +70,16 @@ def own_factors(formula: Formula, grid: Grid, tables: Tables) -> tuple[float, fl
 
 @dataclass(frozen=True, eq=False)
 class ResponseMap:
-    """Lengths are in mm, and the buttons are in the paper's order on the last axis."""
+    """What `load_map` gives. Lengths are in mm, and the buttons are in the paper's order on the last axis.
+
+    Attributes:
+        kx, ky: Linear mode's factors, in mm.
+        linear: Linear mode's formula, "sum" or "diagonals".
+        beam_size: The rms size in x and y of the beam that the potentials are averaged over, in mm.
+        mirror_symmetric: Whether the BPM is mirrored in both axes.
+        sum_normalised: Whether the four potentials add up to the same everywhere, so that q is only a sum.
+        outline: Shape (n, 2), the wall, or the edge of an imported map.
+    """
 
     kx: float
     ky: float
@@ -74,11 +87,11 @@ class ResponseMap:
     sum_normalised: bool
     grid: Grid = field(repr=False)
     potentials: Floats = field(repr=False)  # (rows, columns, 4) at the grid's nodes; NaN off the map
-    outline: Floats = field(repr=False)  # (n, 2): the wall, or the edge of an imported map
+    outline: Floats = field(repr=False)
     button_outlines: list[Floats] = field(repr=False)  # (n, 2) for each button; none in an imported map
     tables: Tables = field(repr=False)
-    linear: Formula = "sum"  # linear mode's formula, to which kx and ky belong
-    beam_size: tuple[float, float] = POINT  # rms in x and y of the beam that the potentials are averaged over
+    linear: Formula = "sum"
+    beam_size: tuple[float, float] = POINT
 
     @cached_property
     def identity(self) -> str:
@@ -93,7 +106,7 @@ class ResponseMap:
         return digest.hexdigest()[:12]
 
     def signals(self, x: ArrayLike, y: ArrayLike) -> Floats:
-        """φ, shape (..., 4); NaN off the map."""
+        """φ, of shape (..., 4), for x and y in mm that broadcast to (...); NaN off the map."""
         return self._values(self.tables.coefficients, x, y)
 
     def gradient(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
@@ -111,10 +124,9 @@ class ResponseMap:
         column, row = self._in_cells(x, y)
         rows, columns = self.tables.cells.shape
         inside = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
-        flags = self.tables.cells[
-            np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)
-        ]
-        return np.asarray(inside & (flags & (TRUSTED << (0 if masked is None else masked + 1)) != 0))
+        cell = tuple(np.where(inside, index, 0).astype(int) for index in (row, column))
+        flag = TRUSTED if masked is None else TRUSTED << (1 + masked)
+        return np.asarray(inside & (self.tables.cells[cell] & flag != 0))
 
     def with_factors(self, kx: float | None = None, ky: float | None = None) -> "ResponseMap":
         """The same map with other factors for linear mode. None keeps the map's own."""

@@ -43,6 +43,7 @@ def _parts(points: Complexes) -> list[Complexes]:
 
 
 def _angles(ends: Complexes, points: Complexes) -> Floats:
+    """(points, panels): the angle that each panel subtends."""
     rays = ends - points[:, None]
     return np.asarray(np.angle(rays[:, 1:] * rays[:, :-1].conj()))
 
@@ -50,8 +51,10 @@ def _angles(ends: Complexes, points: Complexes) -> Floats:
 def _mesh(chamber: Chamber, panels: int) -> Floats:
     """The places of the panels' ends, which include every corner and every edge of a button."""
     wall = chamber.wall
-    edges = [(b.start + part) % wall.perimeter for b in chamber.buttons for part in (0, b.length)]
-    breaks = np.sort(np.concatenate([edges, [] if wall.smooth else wall.places[:-1]]))
+    breaks = [(b.start + part) % wall.perimeter for b in chamber.buttons for part in (0, b.length)]
+    if not wall.smooth:
+        breaks += wall.places[:-1].tolist()
+    breaks.sort()
     places = []
     for start, end in pairwise([*breaks, breaks[0] + wall.perimeter]):
         count = int(np.ceil(panels * (end - start) / wall.perimeter - 1e-6))
@@ -80,7 +83,8 @@ def _converged_field(chamber: Chamber) -> Field:
     panels = int(np.clip(PANELS_PER_CLEARANCE * wall.perimeter / wall.clearance, *PANELS))
     field = solve(chamber, panels)
     probes = np.asarray(wall.clearance / 2 * np.exp(2j * np.pi * np.arange(12) / 12), dtype=np.complex128)
-    change = np.abs(solve(chamber, panels // 2).potentials(probes) / field.potentials(probes) - 1).max()
+    coarse = solve(chamber, panels // 2)
+    change = np.abs(coarse.potentials(probes) / field.potentials(probes) - 1).max()
     if not change < LARGEST_CHANGE:
         raise InputError(
             f"the field solver cannot resolve this wall (halving its mesh changes the signals by {change:.1%}); "
@@ -89,15 +93,17 @@ def _converged_field(chamber: Chamber) -> Field:
     return field
 
 
+def _nodes_across(values: Floats, step: float) -> Floats:
+    # The outermost nodes of a mirrored chamber must mirror each other, whatever the rounding.
+    first, last = np.ceil(values.min() / step - 0.01), np.floor(values.max() / step + 0.01)
+    return np.asarray(step * np.arange(first, last + 1))
+
+
 def sample(chamber: Chamber) -> tuple[Grid, Floats]:
     """The potentials on a square grid that has a node at the origin; NaN outside the wall."""
     wall = chamber.wall
     step = wall.clearance / CELLS_TO_WALL
-    # The outermost nodes of a mirrored chamber must mirror each other, whatever the rounding.
-    x, y = (
-        step * np.arange(np.ceil(values.min() / step - 0.01), np.floor(values.max() / step + 0.01) + 1)
-        for values in (wall.points.real, wall.points.imag)
-    )
+    x, y = _nodes_across(wall.points.real, step), _nodes_across(wall.points.imag, step)
     field = _converged_field(chamber)
     inset = 0.7 * np.abs(np.diff(field.ends)).max()  # Any closer to the wall, single panels show.
     around = [(dx, dy) for dx in (-inset, inset) for dy in (-inset, inset)]

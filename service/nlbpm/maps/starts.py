@@ -20,6 +20,7 @@ def contrasts(signals: Floats, masked: int | None) -> Floats:
     """(a, b, w) on the last axis. The fit's kernel works out the same."""
     roots = np.sqrt(signals)
     if masked is not None:
+        # Its neighbours in x and in y stand in for the masked button.
         roots[..., masked] = np.sqrt(roots[..., masked ^ 1] * roots[..., masked ^ 2])
     r1, r2, r3, r4 = np.moveaxis(roots, -1, 0)
     pairs = [(r4, r1), (r2, r3), (r1 * r4, r2 * r3)]

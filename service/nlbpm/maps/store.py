@@ -54,15 +54,13 @@ def read_map(path: StrPath) -> ResponseMap:
 
 def _from_arrays(arrays: Arrays) -> ResponseMap:
     def entry(name: str, *shape: int | None) -> Floats:
+        """None stands for any length."""
         array = arrays.get(name)
-        if (
-            array is None
-            or array.dtype.kind not in "fiub"
-            or array.ndim != len(shape)
-            or any(size not in (None, found) for size, found in zip(shape, array.shape, strict=True))
-            or (name == "outline" and len(array) < 3)
-            or not (name == "potentials" or np.isfinite(array).all())
-        ):
+        if array is None or array.dtype.kind not in "fiub" or array.ndim != len(shape):
+            raise _damaged(name)
+        if any(size not in (None, found) for size, found in zip(shape, array.shape, strict=True)):
+            raise _damaged(name)
+        if name != "potentials" and not np.isfinite(array).all():
             raise _damaged(name)
         return array.astype(np.float64)
 
@@ -77,10 +75,13 @@ def _from_arrays(arrays: Arrays) -> ResponseMap:
         raise InputError("its grid's steps are not positive; build or import the map again")
     if potentials.size // 4 > MAX_NODES:
         raise InputError(f"its grid has {potentials.size // 4:,} nodes; the limit is {MAX_NODES:,}")
+    outline = entry("outline", None, 2)
+    if len(outline) < 3:
+        raise _damaged("outline")
     bpm = make_map(
         grid,
         potentials,
-        outline=entry("outline", None, 2),
+        outline=outline,
         button_outlines=list(entry("button_outlines", None, None, 2)),
         mirror_symmetric=bool(entry("mirror_symmetric")),
         sum_normalised=bool(entry("sum_normalised")),

@@ -4,10 +4,12 @@ import numpy as np
 
 from nlbpm.arrays import Floats
 
+_MIRROR_IMAGES = ([2, 3, 0, 1], [1, 0, 3, 2])  # of each button, along each axis
+
 
 def mirrored(potentials: Floats, axis: int) -> Floats:
     """Axis 0 exchanges up and down, and axis 1 left and right."""
-    return np.flip(potentials, axis)[..., [1, 0, 3, 2] if axis else [2, 3, 0, 1]]
+    return np.flip(potentials, axis)[..., _MIRROR_IMAGES[axis]]
 
 
 def turned(potentials: Floats) -> Floats:

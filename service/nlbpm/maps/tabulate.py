@@ -13,15 +13,16 @@ from nlbpm.maps.trust import depth_inside, mimicked_nodes, trusted_nodes
 
 LARGEST_ERROR = 1 / 15  # of the distance from the centre to the edge
 _BORDER = 4  # nodes made up beyond the edge, so that the spline does not ring inside it
-_EXTRAPOLATIONS = ((3, -3, 1), (2, -1), (1,))
+_EXTRAPOLATIONS = ((3, -3, 1), (2, -1), (1,))  # quadratic, linear and constant, from the nearest node on
 
 
 def tabulate(grid: Grid, potentials: Floats, may_fold: bool) -> Tables:
     known = np.asarray(np.isfinite(potentials).all(axis=-1))
     row, column = -grid.y0 / grid.dy, -grid.x0 / grid.dx
     inside = 0 <= row <= known.shape[0] - 1 and 0 <= column <= known.shape[1] - 1
-    if not (inside and known[centre := (round(row), round(column))]):
+    if not (inside and known[round(row), round(column)]):
         raise InputError("the map does not cover (0, 0), from which positions are measured")
+    centre = round(row), round(column)
     coefficients = spline_coefficients(potentials)
     slopes = _slopes_at_nodes(coefficients)
     depth = depth_inside(grid, known)
@@ -65,13 +66,13 @@ def _grow(values: Floats) -> None:
     known = np.isfinite(values[..., 0])
     rows, columns = np.nonzero(ndimage.binary_dilation(known) & ~known)
     padded = np.pad(values, ((3, 3), (3, 3), (0, 0)), constant_values=np.nan)
+
+    def extrapolated(weights: tuple[int, ...], up: int, right: int) -> Floats:
+        terms = [w * padded[rows + 3 + k * up, columns + 3 + k * right] for k, w in enumerate(weights, 1)]
+        return np.asarray(sum(terms))
+
     for weights in reversed(_EXTRAPOLATIONS):
-        guesses = np.array(
-            [
-                sum(w * padded[rows + 3 + k * up, columns + 3 + k * right] for k, w in enumerate(weights, 1))
-                for up, right in ((0, 1), (0, -1), (1, 0), (-1, 0))
-            ]
-        )
+        guesses = np.array([extrapolated(weights, *side) for side in ((0, 1), (0, -1), (1, 0), (-1, 0))])
         found = np.isfinite(guesses[..., 0]).any(axis=0)
         values[rows[found], columns[found]] = np.nanmean(guesses[:, found], axis=0)
 

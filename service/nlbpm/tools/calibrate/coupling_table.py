@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -89,11 +90,16 @@ def _matrix_cells(table: Table, rows: list[Row]) -> list[_Cell]:
     # An upper triangle's last row is empty.
     if len(rows) not in (3, 4) or table.width not in (4, 5) or name_column(table) is not None:
         raise InputError(f"{table.path}: this is no table of couplings; {_LAYOUTS}")
-    sides = [heads[-4:] if heads else (), [row.cells[0] for row in rows] if table.width == 5 else ()]
-    for side in sides:
-        if [_button(heading_key(text)[-1:]) for text in side] != list(range(len(side))):
-            raise InputError(f"{table.path}: a matrix's rows and columns must run from 1 to 4, or A to D")
+    if heads:
+        _check_in_order(table, heads[-4:])
+    if table.width == 5:
+        _check_in_order(table, [row.cells[0] for row in rows])
     return [(row, table.width - 4 + j, i, j) for i, row in enumerate(rows) for j in range(4)]
+
+
+def _check_in_order(table: Table, labels: Sequence[str]) -> None:
+    if [_button(heading_key(label)[-1:]) for label in labels] != list(range(len(labels))):
+        raise InputError(f"{table.path}: a matrix's rows and columns must run from 1 to 4, or A to D")
 
 
 def _button(mark: str) -> int:

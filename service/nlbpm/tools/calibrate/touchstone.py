@@ -54,20 +54,25 @@ def _tidied(text: str, path: Path) -> str:
     """Without comments, with decimal points, and with the option line in full."""
     lines = [line.partition("!")[0].strip() for line in text.split("\n")]
     has_points = any("." in line for line in lines if not line.startswith(("#", "[")))
+    if not has_points:
+        lines = [line.replace(",", ".") for line in lines]
     is_version_1 = not any(line.startswith("[") for line in lines)
     for at, line in enumerate(lines):
-        lines[at] = line = line if has_points else line.replace(",", ".")
         if line.startswith("#"):
-            words = line[1:].lower().split()
-            fields = [next((word for word in words if word in field), field[0]) for field in _OPTIONS]
-            rest = [word for word in words if word not in fields]
-            if rest and rest[0] != "r":
-                raise InputError(f"{path}, line {at + 1}: {quoted(rest[0])} is no Touchstone option")
-            lines[at] = " ".join(["#", *fields, *(rest or ["r", "50"])])
+            lines[at] = _full_options(line, f"{path}, line {at + 1}")
         elif is_version_1 and re.search(r"[^-+.\deE\s]", re.sub(r"(?i)nan|inf", "", line)):
             remedy = "a comment starts with !, and only spaces part the numbers"
             raise InputError(f"{path}, line {at + 1}: {quoted(line)} is no row of numbers; {remedy}")
     return "\n".join(lines)
+
+
+def _full_options(line: str, where: str) -> str:
+    words = line[1:].lower().split()
+    fields = [next((word for word in words if word in choices), choices[0]) for choices in _OPTIONS]
+    resistance = [word for word in words if word not in fields] or ["r", "50"]
+    if resistance[0] != "r":
+        raise InputError(f"{where}: {quoted(resistance[0])} is no Touchstone option")
+    return " ".join(["#", *fields, *resistance])
 
 
 def _sweep(path: Path) -> tuple[Floats, Complexes]:
