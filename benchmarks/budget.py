@@ -49,10 +49,10 @@ CASES = [
         exact=round_button_signals,
         larger_chamber={"radius": 12 + TOLERANCE},
         larger_buttons={"diameter": 6 + GAP},
-        moved_buttons={"angles": (225, 315, 135, 45 + np.degrees(TOLERANCE / 12))},
+        moved_buttons={"angles": (225, 315, 135, 45) + np.degrees(TOLERANCE / 12) * np.array([1, -1, -1, 1])},
         beam_size=(0.1, 0.01),
         shaking=(2.5, 2),
-        places={"pipe, centre": np.zeros(1, complex), "6 mm": circle(6), "9.6 mm": circle(9.6)},
+        places={"pipe, centre": np.zeros(1, complex), "6 mm": circle(6), "9 mm": circle(9)},
     ),
     Case(
         chamber=ARC,
