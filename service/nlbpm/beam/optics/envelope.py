@@ -19,6 +19,7 @@ _PIECES_IN_A_CYCLE = 3.0  # of the fastest modulation
 _HANN_REACH = 2.0  # widths; a steady line is this broad already
 _CLEAR_OF_NOISE, _DYNAMIC_RANGE = 25.0, 1e-7  # in power
 _ROTATED_TOGETHER = 128
+_NOISE_TURNS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,12 @@ def ring_spectrum(signal: RingSignal, rotation: Complexes, stop: int) -> tuple[F
     length = scipy.fft.next_fast_len(stop)
     spectrum = scipy.fft.fft(signal.values[:stop] * rotation[:stop].conj() * (scale * window), length)
     return scipy.fft.fftfreq(length), spectrum.real**2 + spectrum.imag**2
+
+
+def ring_noise(left: RingSignal, stop: int) -> float:
+    """The variance of the motion, as one of the turns before `stop` gives it."""
+    stop = min(stop, _NOISE_TURNS)
+    return float(noise_level(ring_spectrum(left, np.ones(stop, np.complex128), stop)[1]))
 
 
 def find_sidebands(left: RingSignal, rotation: Complexes, stop: int, farthest: float) -> Sidebands:

@@ -65,7 +65,8 @@ class RingOptics:
         if not valid.any():
             return blank
         own = np.where(valid, free.own, complex(np.nan, np.nan))
-        ratio = np.where(spoiled_other, complex(np.nan, np.nan), free.other / own)
+        is_vague = ~(free.cross_err < MAX_PHASE_ERROR * np.abs(own))
+        ratio = np.where(spoiled_other | is_vague, complex(np.nan, np.nan), free.other / own)
         phase = wrapped(np.angle(own))
         bpms = np.flatnonzero(valid)
         advance = np.full(len(valid), np.nan)

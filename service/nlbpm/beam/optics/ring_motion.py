@@ -17,6 +17,7 @@ from nlbpm.beam.optics.envelope import (
     find_sidebands,
     fit_motion,
     pieces_for,
+    ring_noise,
     ring_signal,
     ring_spectrum,
 )
@@ -76,6 +77,11 @@ class RingMotion:
             if done == _MOST_ROUNDS or (done >= _ROUNDS and self._is_settled(before)):
                 break
             signals = self._signals(clip=done == 1)
+            if done == 1:  # The sidebands no longer stand in the way.
+                self.modes = [
+                    replace(mode, noise=ring_noise(left, min(mode.stop, self.block.turns)))
+                    for mode, left in zip(self.modes, signals, strict=True)
+                ]
 
     def residuals(self, plane: int) -> Singles:
         """What the fit leaves of a plane, (BPMs, turns). The next call writes over it."""
@@ -174,7 +180,8 @@ class RingMotion:
         errors = np.zeros(len(motions))
         if self._are_close:
             distance = abs(self.modes[0].frequency - self.modes[1].frequency)
-            pure, errors = unmix(np.array(motions), distance, self.modes[0].pieces)
+            noise = np.array([mode.noise for mode in self.modes])
+            pure, errors = unmix(np.array(motions), distance, self.modes[0].pieces, noise)
             motions = list(pure)
         self.modes = [
             replace(mode, motion=motion, mixing_err=float(error))

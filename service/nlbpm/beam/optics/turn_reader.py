@@ -10,6 +10,7 @@ from nlbpm.beam.optics.button_lines import ButtonLines, button_lines
 from nlbpm.beam.optics.kick import from_the_kick
 from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, linear_motion, solve_motion
 from nlbpm.beam.optics.ring_motion import WIDEST, Mode, RingMotion
+from nlbpm.beam.optics.robust import median
 from nlbpm.beam.optics.rotation import Rotation, find_rotation
 from nlbpm.beam.optics.tune_search import Band, Line, TuneSearch
 from nlbpm.beam.optics.turn_block import TurnBlock, pack_turns
@@ -18,6 +19,7 @@ from nlbpm.beam.optics.witness import Testimony, testimonies
 
 _DRIVEN_WIDTHS = 4.0  # how far from a shaker's line its sidebands are followed, if the free tune is not known
 _HIDDEN_MODE = 0.01  # the wander, as a share of the coupling, that betrays one
+_HIDDEN_OVER_WANDER = 8.0
 _UNRESOLVED = 3.0  # widths
 _CLEAR_OF_FREE = 3.0  # a driven line's envelope reaches this fraction of the way to the free tune
 
@@ -101,9 +103,14 @@ class TurnReader:
                 motion.errors[:, other],
             )
         if len(ring.modes) == 2:
-            # What is left of this mode in the other's motion is taken from, or added to, this one's coupling.
-            leak = ring.modes[1 - index].mixing_err * np.abs(verdicts[1 - index].phasors[other])
-            cross_err = np.hypot(cross_err, leak)
+            # What is left of this mode in the other's motion mixes that one's phasors into this one's.
+            leak = ring.modes[1 - index].mixing_err * np.abs(verdicts[1 - index].phasors)
+        else:
+            # Coupling that wanders all round the ring is partly a mode that could not be told from this one.
+            sizes = np.abs(verdict.phasors)
+            hidden = _HIDDEN_OVER_WANDER * median(verdict.wander[other] / sizes[plane])
+            leak = np.nan_to_num(hidden) * sizes[::-1]
+        own_err, cross_err = np.hypot(own_err, leak[plane]), np.hypot(cross_err, leak[other])
         phase_err = own_err / np.abs(amplitudes[:, plane])
 
         def on_turn_0(phasors: Complexes) -> Complexes:

@@ -10,8 +10,9 @@ import numpy as np
 
 from nlbpm.arrays import Bools, Complexes, Floats, Ints
 from nlbpm.beam.optics.demodulation import overlaps, project, white_variance
+from nlbpm.beam.optics.lapses import has_lapses
 from nlbpm.beam.optics.ring_motion import RingMotion
-from nlbpm.beam.optics.robust import median
+from nlbpm.beam.optics.robust import median, scatter
 from nlbpm.beam.optics.significance import least_power, spectrum_freedom
 from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, Singles, taper
 from nlbpm.beam.optics.values import OpticsFault
@@ -21,9 +22,10 @@ _CHANCE_WANDER = 2.5  # times the mean square that noise gives; it passes this o
 _MOST_WANDER = 0.01  # of the phasor
 _WANDER_OVER_NOISE, _WANDER_OVER_RING = 4.0, 8.0
 _TAPER_FROM = 3.0  # standard deviations between the plain phasor and the tapered one
-_NOISY = 10.0  # times the median BPM's noise
-_BURST_TURNS = 16
-_BURST_OVER_MOTION, _BURST_OVER_USUAL = 0.2, 10.0  # in power
+# A BPM is noisy if it has so many times the median BPM's noise, and that is such a share of its amplitude.
+_FAR_NOISIER, _FAR_NOISIER_SHARE = 10.0, 0.05
+_NOISIER, _NOISIER_SHARE = 2.5, 0.2  # This holds where the others are alike, and see the motion well.
+_NOISE_SCATTERS, _LEAST_FOR_SCATTER = 4.0, 12
 _LEAST_RING = 3  # BPMs
 
 
@@ -45,7 +47,7 @@ def testimonies(ring: RingMotion) -> list[Testimony]:
     phasors = np.array([ring.fit.phasors(index) for index in range(len(probes))])
     gains = [ring.fit.noise_gain(index) for index in range(len(probes))]
     noise, white, excess = np.empty((3, *phasors.shape))  # (modes, planes, BPMs)
-    bursts = np.zeros((len(probes), len(counts)), bool)
+    lapses = np.zeros((len(probes), len(counts)), bool)
     for plane in (0, 1):
         left = ring.residuals(plane)
         for index, (mode, probe) in enumerate(zip(ring.modes, probes, strict=True)):
@@ -62,31 +64,46 @@ def testimonies(ring: RingMotion) -> list[Testimony]:
             phasors[index, plane] += share * np.nan_to_num(shift)
             white[index, plane] = np.hypot(white[index, plane], np.nan_to_num(share * shift_err))
             if plane == mode.plane:
-                bursts[index] = _has_bursts(left, mode.motion, phasors[index, plane])
+                lapses[index] = has_lapses(
+                    left, block.positions[plane], block.usable, mode.motion, phasors[index, plane]
+                )
     results = []
     for index, (mode, probe) in enumerate(zip(ring.modes, probes, strict=True)):
         own = index, mode.plane
         freedom = spectrum_freedom(np.minimum(counts, 2 * probe.duration))
-        fault = _faults(np.abs(phasors[own]), white[own], excess[own], noise[own], bursts[index], freedom)
+        size = np.abs(phasors[own])
+        seen = (size / white[own]) ** 2 > 2 * least_power(freedom)
+        fault = np.where(seen, OpticsFault.NONE, OpticsFault.NO_LINE)
+        fault[_is_noisy(size * probe.size, noise[own], seen, probe.duration)] = OpticsFault.NOISY
+        fault[_is_unlike(size, white[own], excess[own], seen) | lapses[index]] = OpticsFault.UNLIKE_RING
         fault[counts < MIN_TURNS] = OpticsFault.NO_DATA
         results.append(Testimony(phasors[index], np.hypot(white[index], excess[index]), excess[index], fault))
     return results
 
 
-def _faults(
-    size: Floats, error: Floats, wander: Floats, noise: Floats, bursts: Bools, freedom: Floats
-) -> Ints:
-    seen = (size / error) ** 2 > 2 * least_power(freedom)
-    fault = np.where(seen, OpticsFault.NONE, OpticsFault.NO_LINE)
+def _is_unlike(size: Floats, error: Floats, wander: Floats, seen: Bools) -> Bools:
     limit = np.maximum(_MOST_WANDER * size, _WANDER_OVER_NOISE * error)
     if np.count_nonzero(seen) >= _LEAST_RING:
         usual = np.maximum(median(wander[seen]), median((wander / size)[seen]) * size)
         limit = np.maximum(limit, _WANDER_OVER_RING * usual)
-        # Noise that comes with a large oscillation, from the beam or the map, is no fault of the BPM.
-        usual_noise = np.maximum(median(noise[seen]), median((noise / size)[seen]) * size)
-        fault[(noise > _NOISY * usual_noise) & (noise > 0.01 * size)] = OpticsFault.NOISY
-    fault[(wander > limit) | bursts] = OpticsFault.UNLIKE_RING
-    return fault
+    return wander > limit
+
+
+def _is_noisy(amplitude: Floats, noise: Floats, seen: Bools, turns: float) -> Bools:
+    """Electronics that drop readings or have the wrong range show as noise, and their amplitude is wrong as well."""
+    if np.count_nonzero(seen) < _LEAST_RING:
+        return np.zeros(len(seen), bool)
+    over_ring, share = noise / median(noise[seen]), noise / amplitude
+    noisy: Bools = (over_ring > _FAR_NOISIER) & (share > _FAR_NOISIER_SHARE)
+    usual_share = median(share[seen])
+    if (
+        usual_share < _NOISIER_SHARE
+        and np.count_nonzero(seen) >= _LEAST_FOR_SCATTER
+        and turns > 4 * MIN_TURNS
+    ):
+        limit = max(_NOISIER, np.exp(_NOISE_SCATTERS * scatter(np.log(over_ring[seen]))))
+        noisy |= (over_ring > limit) & (share > max(_NOISIER_SHARE, _NOISIER * usual_share))
+    return noisy
 
 
 class _Probe:
@@ -95,6 +112,7 @@ class _Probe:
     def __init__(self, motion: Complexes, usable: Bools) -> None:
         size = np.abs(motion)
         power = size**2 / np.sum(size**2)
+        self.size = np.sqrt(np.sum(power * size**2))  # where the energy is
         self.duration = 1 / np.sum(power**2)  # turns
         self._usable, self._window = usable, size * taper(len(size), self.duration / 16)
         time = (2 * np.cumsum(power) - power - 1).astype(np.float32)
@@ -146,21 +164,3 @@ class _Probe:
         square = np.einsum("bk,bkl,bl->b", moved.conj(), self._inverse, moved).real / (2 * _SHAPES)
         excess = np.sqrt(np.maximum(square - _CHANCE_WANDER * noise**2, 0) / self._energy)
         return sums[:, 0] / self._means[:, 0], self._taper_gain, excess
-
-
-def _has_bursts(left: Singles, motion: Complexes, phasors: Complexes) -> Bools:
-    """Whether a BPM parts from the ring for a few turns. If they are its first, all the others may be out of step."""
-    groups = len(motion) // _BURST_TURNS
-    turns = groups * _BURST_TURNS
-    grouped = left[:, :turns].reshape(len(left), groups, _BURST_TURNS)
-    misfit = np.einsum("bgt,bgt->bg", grouped, grouped)
-    power = (np.abs(motion[:turns]) ** 2).reshape(groups, _BURST_TURNS).sum(axis=1) / 2
-    power = np.maximum(power, power.mean()).astype(np.float32)
-    misfit /= power
-    misfit /= (np.abs(phasors[:, None]) ** 2).astype(np.float32)
-    bursts = np.zeros(len(left), bool)
-    for bpm in np.flatnonzero(misfit.max(axis=1) > _BURST_OVER_MOTION).tolist():
-        worst = misfit[bpm].argmax()
-        usual = max(median(misfit[bpm][misfit[bpm] > 0]), median(misfit[:, worst]))
-        bursts[bpm] = misfit[bpm, worst] > _BURST_OVER_USUAL * usual
-    return bursts
