@@ -94,8 +94,7 @@ class Assembler(Sources):
     def set_in_use(self, enabled: Bools, masked: Ints) -> None:
         super().set_in_use(enabled, masked)
         # Disabling a BPM is how an operator says that its timing has changed for good.
-        for name in ("delay", "proven_delay"):
-            self._inputs[name][np.repeat(~enabled, self.width)] = 0
+        self._inputs["proven_delay"][np.repeat(~enabled, self.width)] = 0
 
     def _overdue(self, now: float) -> list[Frame]:
         raise NotImplementedError
