@@ -47,7 +47,11 @@ def test_a_clock_that_steps_by_whole_periods_is_left_out_until_it_is_right(rate,
     history = History(make_ring(tmp_path, rate))
     history.at(0.1, history.step_clock, bpms, periods / rate)
     history.run(0.4)
-    assert valid(history) == [bpm not in bpms for bpm in ALL]
+    most_move_the_rings_time = len(bpms) > BPMS / 2 and periods > 0
+    served = valid(history)
+    assert served == [bpm not in bpms for bpm in ALL] or (
+        most_move_the_rings_time and served == [bpm in bpms for bpm in ALL]
+    )
     history.step_clock(bpms, -periods / rate)
     history.run(0.9)
     assert all(valid(history))
@@ -126,6 +130,7 @@ class TestShots:
         history.at(1, history.trigger, "turns", ALL, 0.001)
         history.run(2)
         assert history.oracle.record_readings().tolist() == [0] * BPMS
+        history.idle(299)
         history.at(300, history.reconnect, [0], 1, True)
         history.at(305, history.trigger, "turns", ALL, 0.001)
         history.run(306)
@@ -139,7 +144,8 @@ class TestShots:
 def test_a_triggered_shot_is_held_with_its_age_and_fitted_again_after_each_put(tmp_path):
     history = History(make_ring(tmp_path, None, "triggered"))
     history.at(1, history.trigger, "turns")
-    history.run(101)
+    history.run(2)
+    history.idle(101)
     assert history.oracle.number("TBT:AGE") == pytest.approx(100, abs=0.6)
     puts = [
         ("MODE", 0),

@@ -48,9 +48,10 @@ def waveforms(reading):
     return (clean + np.random.default_rng(reading).normal(0, 1, clean.shape)).transpose(0, 2, 1).copy()
 
 
-def lockin(count):
-    """(BPMs, 8): I and Q of a small horizontal motion about the orbit."""
-    slope = (round_pipe_signals(X + 1e-3, 0 * X) - round_pipe_signals(X - 1e-3, 0 * X)) / 2e-3
+def lockin(count, reading):
+    """(BPMs, 8): I and Q of a small horizontal motion about the orbit of this reading."""
+    y = np.full(BPMS, y_of(reading))
+    slope = (round_pipe_signals(X + 1e-3, y) - round_pipe_signals(X - 1e-3, y)) / 2e-3
     phasors = CHARGE * 0.05 * slope * np.exp(1j * (count * _PHASE_STEP - 3))
     return np.hstack([phasors.real, phasors.imag])
 

@@ -54,6 +54,7 @@ class History:
         self.taken_at = {kind: [] for kind in self.kinds}  # of each reading
         self._events, self._order = [], itertools.count()
         self._fitting_time, self._paused_until = fitting_time, 0.0
+        self.review_interval = 0.05
         self.bench = Bench(ring, self)
         self.oracle = Oracle(self)
         self._connect(ALL, booted=True)
@@ -84,13 +85,23 @@ class History:
                 action(*arguments)
         self.now = until
 
+    def idle(self, until):
+        """Run through a long time in which nothing happens, with few reviews."""
+        usual, self.review_interval = self.review_interval, 5
+        self.run(until - 5)
+        self.review_interval = usual
+        self.run(until)
+
     # The electronics.
 
     def trigger(self, kind, bpms=ALL, readout=0.0):
         """Take one reading. With `readout`, each BPM stamps and sends it up to so many seconds later."""
         number = len(self.taken_at[kind])
         self.taken_at[kind].append(self.now)
-        values = {"signals": beam.signals, "turns": beam.waveforms, "lockin": beam.lockin}[kind](number)
+        if kind == "lockin":
+            values = beam.lockin(number, len(self.taken_at["signals"]))
+        else:
+            values = {"signals": beam.signals, "turns": beam.waveforms}[kind](number)
         for bpm in bpms:
             if readout:
                 self.at(self.now + readout * bpm / BPMS, self._send, kind, bpm, number, values[bpm])
@@ -218,4 +229,8 @@ class History:
         return deadline
 
     def _tick(self):
-        self.at(max(min(self._look(), self.now + 0.05), self.now + 0.001), self._tick, rank=BPMS + 1)
+        self.at(
+            max(min(self._look(), self.now + self.review_interval), self.now + 0.001),
+            self._tick,
+            rank=BPMS + 1,
+        )

@@ -22,6 +22,7 @@ _MOST_TRIGGERS = 64  # remembered, to tell late records by
 _REGATHER = 0.1  # seconds that a late record waits for others, before its shot goes out again
 _JITTER = 0.25  # seconds by which a waveform's way may vary, and show no delay
 _DRIFT = 1e-3
+_LEAST_GAP = 1e-6  # seconds; timestamps that move less are a count, or frozen
 
 
 @dataclass(eq=False)
@@ -36,15 +37,23 @@ class _Input:
         gap = (update.stamp - self.last.stamp) / NS if self.last and not self.is_stored else 0.0
         wait = now - self.came_at
         steady = wait > 1 and abs(wait - gap) < _JITTER + _DRIFT * gap
-        self.delay = 0.0 if gap < 1e-6 or steady else max(self.delay + wait - gap, 0.0)
+        if steady or abs(gap) < _LEAST_GAP:
+            self.delay = 0.0
+        elif gap > 0:  # A clock that has stepped back tells nothing, so the delay stands.
+            self.delay = max(self.delay + wait - gap, 0.0)
         self.is_stored, self.last, self.came_at = False, update, now
+
+    @property
+    def sent_at(self) -> float:
+        return self.came_at - self.delay
 
 
 @dataclass(eq=False)
 class _Trigger:
     shot: Shot  # filled in as waveforms come
     due: float  # when it goes out at the latest; inf once it has
-    last_came_at: float
+    first_sent_at: float  # by our clock
+    last_sent_at: float
     earliest: int  # of its timestamps
     latest: int
     have: Bools  # (BPMs, inputs of each)
@@ -93,11 +102,11 @@ class SingleShots(Sources):
             if update.severity == INVALID_SEVERITY and not is_stored:
                 self._condemn(index, update.stamp, now)
             return []
-        trigger = self._trigger_for(index, update.stamp, now)
+        trigger = self._trigger_for(index, update.stamp, state.sent_at)
         # A stored value is of any age, unless its timestamp is that of a shot that others have sent.
         if is_stored and not (trigger and self.timing.by_timestamp):
             return []
-        if self._join(trigger or self._open(update.stamp, now), index, update, now):
+        if self._join(trigger or self._open(update.stamp, state.sent_at, now), index, update, now):
             return self.expire(now)
         return []
 
@@ -130,27 +139,29 @@ class SingleShots(Sources):
                 trigger.invalid[bpm, place], trigger.shot.waveforms[bpm][place] = True, None
                 trigger.due = min(trigger.due, now + _REGATHER)
 
-    def _trigger_for(self, index: int, stamp: int, now: float) -> _Trigger | None:
+    def _trigger_for(self, index: int, stamp: int, sent_at: float) -> _Trigger | None:
         """A PV's updates come in order, so of the triggers that fit, this is of the oldest that still lacks it."""
         fitting = []
         for trigger in self._triggers:
             if self.timing.by_timestamp:
                 spread = (max(trigger.latest, stamp) - min(trigger.earliest, stamp)) / NS
             else:
-                spread = now - trigger.last_came_at
+                spread = max(sent_at - trigger.last_sent_at, trigger.first_sent_at - sent_at)
             if spread <= self.timing.tolerance and index not in trigger.stamps:
                 fitting.append(trigger)
         exact = [trigger for trigger in fitting if trigger.earliest == stamp == trigger.latest]
         return next(iter(exact or fitting), None)
 
-    def _open(self, stamp: int, now: float) -> _Trigger:
+    def _open(self, stamp: int, sent_at: float, now: float) -> _Trigger:
         count = len(self._widths)
         self._shots += 1
         waveforms: list[list[np.ndarray | None]] = [[None] * width for width in self._widths]
         shot = Shot(waveforms, np.zeros(count, np.int64), stamp, now, np.full(count, np.inf), self._shots)
         nothing = np.zeros((count, self.width), np.bool_)
         self._triggers.append(
-            _Trigger(shot, now + self.timing.deadline, now, stamp, stamp, nothing, nothing.copy())
+            _Trigger(
+                shot, now + self.timing.deadline, sent_at, sent_at, stamp, stamp, nothing, nothing.copy()
+            )
         )
         if len(self._triggers) > _MOST_TRIGGERS:
             # However many one BPM sends, the ring's are spared.
@@ -162,19 +173,19 @@ class SingleShots(Sources):
     def _join(self, trigger: _Trigger, index: int, update: WaveformUpdate, now: float) -> bool:
         """Returns whether its BPM has thereby sent all that is needed of it."""
         (bpm, place), shot = divmod(index, self.width), trigger.shot
-        trigger.stamps[index], trigger.last_came_at = update.stamp, now
+        trigger.stamps[index], sent_at = update.stamp, self._inputs[index].sent_at
         if trigger.superseded:
             self._blame(index, InputFault.LATE)
             return False
-        trigger.earliest, trigger.latest = (
-            min(trigger.earliest, update.stamp),
-            max(trigger.latest, update.stamp),
-        )
+        trigger.earliest = min(trigger.earliest, update.stamp)
+        trigger.latest = max(trigger.latest, update.stamp)
+        trigger.first_sent_at = min(trigger.first_sent_at, sent_at)
+        trigger.last_sent_at = max(trigger.last_sent_at, sent_at)
         trigger.have[bpm, place] = True
         trigger.invalid[bpm, place] = update.severity == INVALID_SEVERITY
         if not trigger.invalid[bpm, place]:
             shot.waveforms[bpm][place] = update.values
-        shot.measured_at[bpm] = min(shot.measured_at[bpm], now - self._inputs[index].delay)
+        shot.measured_at[bpm] = min(shot.measured_at[bpm], sent_at)
         if update.cut:
             shot.cut.add(bpm)
         if update.padded:
@@ -226,7 +237,7 @@ class SingleShots(Sources):
             fault[~members & (fault == InputFault.NONE)] = InputFault.NO_DATA
             self._supersede_before(trigger)
         stamps = sorted(stamp for stamp in trigger.stamps.values() if stamp) or [0]
-        measured_at = np.minimum(trigger.shot.measured_at, trigger.last_came_at)
+        measured_at = np.minimum(trigger.shot.measured_at, trigger.last_sent_at)
         stamp = stamps[(len(stamps) - 1) // 2]
         return [replace(trigger.shot, status=status, stamp=stamp, measured_at=measured_at, lone=lone)]
 
