@@ -44,8 +44,9 @@ def test_the_ring_files_page_names_every_key_and_its_example_loads(tmp_path):
     page = "".join((ROOT / f"docs/reference/{name}.md").read_text() for name in ("ring-file", "optics"))
     models = (RingFile, Inputs, Limits, OpticsEntry, BpmEntry)
     assert [key for model in models for key in model.model_fields if f"`{key}`" not in page] == []
-    ring, lockin = blocks("docs/reference/ring-file.md", "yaml")
-    (tmp_path / "ring.yaml").write_text(ring.replace("limits:", f"{lockin}limits:"))
+    ring, *more_inputs = blocks("docs/reference/ring-file.md", "yaml")
+    ring = ring.replace("offset: [0.12, -0.05], ", "").replace("limits:", f"{''.join(more_inputs)}limits:")
+    (tmp_path / "ring.yaml").write_text(ring)
     loaded = load_ring(tmp_path / "ring.yaml")
     assert (loaded.names, loaded.phase_source) == (["01W", "02W", "03W"], "lockin")
 

@@ -39,8 +39,10 @@ class _Input:
         steady = wait > 1 and abs(wait - gap) < _JITTER + _DRIFT * gap
         if steady or abs(gap) < _LEAST_GAP:
             self.delay = 0.0
-        elif gap > 0:  # A clock that has stepped back tells nothing, so the delay stands.
+        elif gap > 0:
             self.delay = max(self.delay + wait - gap, 0.0)
+        else:  # A clock that has stepped back tells nothing, so a backlog is taken to drain slowly.
+            self.delay = max(self.delay - wait / 2, 0.0)
         self.is_stored, self.last, self.came_at = False, update, now
 
     @property
