@@ -93,7 +93,8 @@ class SingleShots(Sources):
         if is_stored or not is_repeat:
             state.follow(update, now)
         self._sources["heard_at"][bpm] = now
-        if update.severity == INVALID_SEVERITY:
+        never_triggered = is_stored and not update.stamp  # and so INVALID, which is no fault
+        if update.severity == INVALID_SEVERITY and not never_triggered:
             self._blame(index, InputFault.UPSTREAM_INVALID)
         elif self.timing.by_timestamp and not is_stored and (is_repeat or not update.stamp):
             self._blame(index, InputFault.STAMP_REPEATED if update.stamp else InputFault.STAMP_ZERO)
