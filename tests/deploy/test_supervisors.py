@@ -22,6 +22,7 @@ from support.processes import wait_for
 DEPLOY = Path(__file__).parents[2] / "deploy"
 NLBPM = str(Path(sys.executable).with_name("nlbpm"))
 UNIT = (DEPLOY / "nlbpm@.service").read_text().replace("/opt/nlbpm/bin/nlbpm", NLBPM)
+COMPILE_UNIT = (DEPLOY / "nlbpm-compile@.service").read_text().replace("/opt/nlbpm/bin/nlbpm", NLBPM)
 
 
 def need(tool):
@@ -29,13 +30,22 @@ def need(tool):
         (pytest.fail if "CI" in os.environ else pytest.skip)(f"{tool} is not installed")
 
 
-def test_systemd_finds_nothing_wrong_with_the_unit(tmp_path):
+@pytest.mark.parametrize(
+    ("name", "text"), [("nlbpm", UNIT), ("nlbpm-compile", COMPILE_UNIT)], ids=["run", "compile"]
+)
+def test_systemd_finds_nothing_wrong_with_the_unit(tmp_path, name, text):
     need("systemd-analyze")
-    (tmp_path / "nlbpm@.service").write_text(UNIT)
+    (tmp_path / f"{name}@.service").write_text(text)
     done = subprocess.run(
-        ["systemd-analyze", "verify", tmp_path / "nlbpm@ring.service"], capture_output=True, text=True
+        ["systemd-analyze", "verify", tmp_path / f"{name}@ring.service"], capture_output=True, text=True
     )
     assert (done.returncode, [line for line in done.stderr.splitlines() if "nlbpm" in line]) == (0, [])
+
+
+def test_the_unit_that_compiles_has_the_iocs_user_and_caches():
+    shared = re.compile(r"^(?:User|DynamicUser|Environment|EnvironmentFile|CacheDirectory)=.*", re.MULTILINE)
+    assert len(shared.findall(UNIT)) == 5
+    assert set(shared.findall(COMPILE_UNIT)) == set(shared.findall(UNIT))
 
 
 def test_the_units_command_writes_nothing_beside_the_ring_file(rig):

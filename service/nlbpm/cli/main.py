@@ -20,6 +20,7 @@ COMMANDS = {
     "demo": "run a simulated 100-BPM ring and the IOC, on loopback only",
     "simulate": "serve the raw PVs that a ring file names",
     "check": "validate a ring file, build its maps and try its inputs",
+    "compile": "compile beforehand what a ring's IOC needs, so that it starts at once",
     "status": "show a running IOC at a glance",
     "map": "build, import or plot a response map",
     "fit": "turn recorded button signals into positions",

@@ -43,12 +43,14 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.ca.environment import ClientSettings, ServerSettings
     from nlbpm.config.ring import load_ring
     from nlbpm.ioc.app import Ioc
+    from nlbpm.ioc.compiling import compile_kernels
     from nlbpm.supervision import logging_to_stderr, notify_systemd, run_until_stopped
 
     with logging_to_stderr(logging.WARNING if args.quiet else logging.INFO):
         ring = load_ring(args.ring)
         if args.state_dir is not None:
             ring = ring.with_state_dir(args.state_dir)
+        compile_kernels(ring)
         ioc = Ioc(ring, ServerSettings.from_environment(), ClientSettings.from_environment())
         sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
         gc.freeze()  # A full collection over Numba's objects would pause the frames for tens of ms.

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+UNCACHED: list[str] = []  # the kernels for which no cache folder can be written
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
@@ -19,6 +20,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
         try:
             return cast(Function, numba.njit(cache=True, **options)(function))
         except RuntimeError:  # No writable cache folder: a slow start is better than none.
+            UNCACHED.append(function.__qualname__)
             return cast(Function, numba.njit(**options)(function))
 
     return compile_function

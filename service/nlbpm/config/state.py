@@ -14,7 +14,7 @@ from nlbpm.files.atomic import atomic_write
 from nlbpm.files.model import FileModel
 
 LONGEST_AVERAGE = 1_000_000
-_FORMAT: Final = 2
+FORMAT: Final = 2
 
 
 class SavedOffset(FileModel):
@@ -99,7 +99,7 @@ class StateFile:
         try:
             return self._read(self.path), None
         except (FileNotFoundError, NotADirectoryError):
-            return State(format=_FORMAT), None
+            return State(format=FORMAT), None
         except (_DamagedError, OSError) as error:
             problem = f"{self.path} cannot be used ({error})"
         try:
@@ -108,7 +108,7 @@ class StateFile:
             ), f"{problem}; the previous copy is in force, so check the settings"
         except (_DamagedError, OSError):
             return State(
-                format=_FORMAT
+                format=FORMAT
             ), f"{problem}, nor can a previous copy; masks and all else are at their defaults"
 
     def _read(self, path: Path) -> State:
@@ -117,7 +117,7 @@ class StateFile:
             data = json.loads(content)
         except (ValueError, RecursionError) as error:
             raise _DamagedError(f"damaged: {error}") from None
-        if isinstance(data, dict) and isinstance(data.get("format"), int) and data["format"] > _FORMAT:
+        if isinstance(data, dict) and isinstance(data.get("format"), int) and data["format"] > FORMAT:
             raise InputError(
                 f"{path} has format {data['format']}, from a newer nlbpm; upgrade, or move it away"
             )
@@ -132,7 +132,7 @@ class StateFile:
     def save(self, state: State) -> None:
         """On disk when this returns. Raises OSError, or StateInUseError if the lock could not be had at the start."""
         self.lock()
-        state = state.model_copy(update={"format": _FORMAT})
+        state = state.model_copy(update={"format": FORMAT})
         content = state.model_dump_json(indent=1, exclude_defaults=True).encode() + b"\n"
         if self.path.exists() and self.path.read_bytes() != self._on_disk:
             self._write(self.path.with_suffix(".damaged.json"), self.path.read_bytes())

@@ -83,6 +83,10 @@ class Ioc:
             of_records = service.shots.records.freshness
             self._journals.append(StatusJournal("record", ring.names, feeds["turns"], of_records))
 
+    def close(self) -> None:
+        """For one that is never run."""
+        self._closing.close()
+
     @property
     def _clients(self) -> list[Client]:
         return [client for feed in self._feeds for client in feed.clients] + self._settings_clients
