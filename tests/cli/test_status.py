@@ -1,13 +1,16 @@
 import json
 import os
+import re
 import signal
 import subprocess
 
 import pytest
 
 from nlbpm.loopback import loopback_environment
+from support.commands import nlbpm
+from support.drivers import records
 from support.live import button_inputs, write_ring
-from support.processes import NLBPM
+from support.processes import NLBPM, wait_for
 from support.round_pipe import round_pipe_signals
 
 
@@ -27,6 +30,9 @@ def test_status_follows_a_ring_from_well_to_gone(rig):
     ca = rig.client(ioc)
     ca.put("off:ENABLE", 0)
     ca.wait_until("ORBIT:USABLE", lambda reply: reply.value == 2)
+    # The first rate that is served is already right, however long the first frame took to come.
+    rates = ca.monitor("FRAME_RATE")
+    assert wait_for(lambda: next((each.value for each in rates if each.value), None)) > 3
     ca.wait_until("LATENCY", lambda reply: reply.value > 0)
     code, printed = status(ioc.port, "T:", "--json")
     report = json.loads(printed)
@@ -69,6 +75,31 @@ def test_a_poor_fit_in_linear_mode_is_not_blamed_on_the_gains_first(rig):
     ioc = rig.ioc(write_ring(rig.folder, ["a"], {"deadline": 0.25}, mode="linear"), [base.port])
     rig.client(ioc).wait_for_text("a:STATUS", "POOR_FIT")
     assert "POOR_FIT: the linear position" in status(ioc.port, "T:")[1]
+
+
+def test_status_and_check_show_the_offsets_in_force_in_mm_whatever_the_unit(rig, monkeypatch):
+    site = records("ao", ["BBA:X"], VAL=0.3, PINI="YES") + records("ao", ["BBA:Y"], VAL=0, PINI="YES")
+    base = rig.base(button_inputs("a", 1e6 * round_pipe_signals([3.0], [-4.0])), database=site)
+    following = {"name": "b", "offsets": {"x": "BBA:X", "y": "BBA:Y", "unit": "mm"}}
+    others = [{"name": f"c{index}", "offset": [0, 0.01 * index]} for index in range(9)]
+    ring = write_ring(rig.folder, ["a", following, *others], {"deadline": 0.25}, unit="um")
+    ioc = rig.ioc(ring, [base.port])
+    ca = rig.client(ioc)
+    ca.put("a:OFFSET_X", 1000)
+    ca.wait_until("ORBIT:RMS_X", lambda reply: abs(reply.value - 2000) < 1)
+    for name, value in loopback_environment([ioc.port]).items():
+        monkeypatch.setenv(name, value)
+    printed = nlbpm("status", "T:").out
+    assert "x 2.0000 mm, y 4.0000 mm" in printed and "at 10 of 11 BPMs" in printed
+    assert re.search(r"a +x \+1.000000 +y \+0.000000\n +b +x \+0.300000", printed)
+    assert "+0.010000" not in printed and "+0.010000" in nlbpm("status", "T:", "--offsets").out
+
+    assert re.search(r"a +\+1.000000 +\+0.000000 +a put; the ring file has 0, 0", nlbpm("check", ring).out)
+    ring.write_text(ring.read_text().replace("name: a", "name: a\n  offset: [0.2, 0]"))
+    printed = nlbpm("check", ring, "--connect", "--seconds", 0.1).out
+    assert re.search(r"a +\+0.200000 +\+0.000000 +the ring file", printed)
+    assert re.search(r"a +\+1.000000 +\+0.000000 +the running IOC", printed)
+    assert "the ring file's offsets have changed, and replace those that were put: a x (1 mm)" in printed
 
 
 def test_no_ioc_is_its_own_exit_code():

@@ -13,6 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("prefix", metavar="PREFIX", help="the ring file's prefix, such as RING:")
     add("--watch", action="store_true", help="show it again each second, until Ctrl-C")
     add("--json", action="store_true", help="one line of JSON for each report")
+    add("--offsets", action="store_true", help="list every offset in force, and not only the largest")
     add("--timeout", type=positive, default=5.0, metavar="SECONDS", help="to find the IOC (default: 5)")
     parser.epilog = (
         "exit codes:\n"
@@ -39,7 +40,8 @@ def run(args: argparse.Namespace) -> int:
             await watch.connect(args.timeout)
             while True:
                 report = watch.report()
-                print(_CLEAR_SCREEN * redraws + (as_json if args.json else as_text)(report), flush=True)
+                text = as_json(report) if args.json else as_text(report, args.offsets)
+                print(_CLEAR_SCREEN * redraws + text, flush=True)
                 if not args.watch:
                     return report.verdict
                 await asyncio.sleep(1)

@@ -55,7 +55,7 @@ class Followed:
         return None
 
     def _of_offset(self, bpm: Bpm) -> Finding | None:
-        if (offset := self.offset(bpm)) is None or inside_chamber(bpm, *offset):
+        if (offset := self.offset(bpm)) is None or bpm.is_inside(*offset):
             return None
         return Finding(
             "problem", "the followed offset is no number, or lies outside the chamber; check its unit"
@@ -89,11 +89,3 @@ def _all_states(state: State) -> list[State]:
 
 def _matches(gate: TurnsWhen, state: State) -> bool:
     return state.text == gate.equals if isinstance(gate.equals, str) else state.number == gate.equals
-
-
-def inside_chamber(bpm: Bpm, x: float, y: float) -> bool:
-    """A ray from an inner point crosses the wall an odd number of times."""
-    start, end = bpm.map.outline[:-1], bpm.map.outline[1:]
-    crossed = (start[:, 1] > y) != (end[:, 1] > y)
-    start, step = start[crossed], (end - start)[crossed]
-    return bool((start[:, 0] + step[:, 0] * (y - start[:, 1]) / step[:, 1] > x).sum() % 2)

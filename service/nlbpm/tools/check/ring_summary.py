@@ -20,7 +20,7 @@ from nlbpm.maps.response import ResponseMap
 from nlbpm.tools.check.findings import Finding
 from nlbpm.tools.check.groups import InputGroup, input_groups
 from nlbpm.tools.check.model import model_findings, model_in_words
-from nlbpm.tools.check.offsets import own_offsets
+from nlbpm.tools.check.offsets import own_offsets, state_findings
 from nlbpm.tools.check.units import unit_findings
 from nlbpm.tools.map.summary import SUM_ONLY, reach
 
@@ -147,4 +147,4 @@ def file_findings(ring: Ring) -> list[Finding]:
         findings.append(Finding("note", f"s goes back at {names}; are the BPMs listed in beam order?"))
     if ring.file.optics and not ring.optics:
         findings.append(Finding("note", "optics has no effect, as inputs has neither turns nor lockin"))
-    return findings + model_findings(ring) + unit_findings(ring)
+    return findings + state_findings(ring) + model_findings(ring) + unit_findings(ring)

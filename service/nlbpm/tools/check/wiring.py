@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from nlbpm.ca.environment import ClientSettings
+from nlbpm.config.keys.ring import MOST_BPMS
 from nlbpm.config.ring import Ring
 from nlbpm.files.terminal import duration, some
 from nlbpm.tools.check import links
@@ -12,7 +13,7 @@ from nlbpm.tools.check.findings import Finding
 from nlbpm.tools.check.followed import Followed
 from nlbpm.tools.check.groups import InputGroup, input_groups
 from nlbpm.tools.check.listening import Heard, Listener, Shape, listen
-from nlbpm.tools.check.offsets import followed_offsets
+from nlbpm.tools.check.offsets import followed_offsets, running_offsets, served_offset_pvs
 from nlbpm.tools.check.quiet import deadband_field, quiet_findings
 from nlbpm.tools.check.shapes import shape_findings
 from nlbpm.tools.check.shots import find_kick, judge_shots, runs_free, shot_window
@@ -55,6 +56,7 @@ def check_wiring(
         Listener(_tune_pvs(ring), settings),
         Listener(list({name: None for bpm in ring.bpms for name in bpm.followed}), settings, "setting"),
         Listener(list(filter(None, map(deadband_field, scalars))), settings, optional=True),
+        Listener(served_offset_pvs(ring), settings, "buttons", MOST_BPMS, optional=True),
         Listener(scalars, settings),
     ]
     for group in groups:
@@ -63,7 +65,7 @@ def check_wiring(
         listeners.append(
             Listener([name for name in group.names if name in group.arrays], settings, shape, most)
         )
-    tunes, site_settings, deadbands, *buttons = listen(listeners, seconds)
+    tunes, site_settings, deadbands, served, *buttons = listen(listeners, seconds)
     heard = {name: each for part in buttons for name, each in part.items()}
 
     report, followed = _Report(each_input), Followed(ring, site_settings)
@@ -73,6 +75,9 @@ def check_wiring(
     inputs = list(site_settings.values())
     found = links.link_findings(inputs) + followed.findings()
     report.add("settings", inputs, followed_offsets(ring, followed), found)
+    lines, found = running_offsets(ring, served)
+    report.lines += lines
+    report.findings += found
     report.add("shakers", list(tunes.values()), [], links.link_findings(list(tunes.values())))
     if any(each.link.server for each in heard.values()):
         report.findings.append(Finding("note", BLIND_SPOTS))

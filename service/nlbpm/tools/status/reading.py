@@ -12,9 +12,11 @@ from nlbpm.ca.decoding import ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity, read_text
 from nlbpm.ca.sinks import ArraySink
+from nlbpm.config.keys.inputs import MM_PER_UNIT
 from nlbpm.config.keys.ring import MOST_BPMS
 from nlbpm.ioc.table.controls import MODES
 from nlbpm.pipeline.status import LAST_USABLE, ClockFault, InputFault, Status
+from nlbpm.tools.status.troubles import Trouble, trouble
 
 _NUMBERS = {
     "frame_rate_hz": "FRAME_RATE",
@@ -25,35 +27,15 @@ _NUMBERS = {
     "average": "AVERAGE",
     "frames_dropped": "FRAMES_DROPPED",
     "inputs_missing": "INPUTS_MISSING",
+    "shot_age_s": "TBT:AGE",
 }
+_UNIT = "ORBIT:RMS_X.EGU"
+_OFFSETS = ("ORBIT:OFFSET:X", "ORBIT:OFFSET:Y")
+_OPTIONAL = ("TBT:AGE", *_OFFSETS)  # Not every ring has them, nor every version.
+_OPTIONAL_PATIENCE = 0.2
 _OTHERS = ("HEARTBEAT", "MODE", "UPTIME", "NAMES", "ORBIT:STATUS", "ORBIT:INPUT_FAULT", "CLOCK_FAULT")
 _MESSAGES = ("GAINS_MESSAGE", "STATE_MESSAGE")
 _LONGEST_BEAT = 3.0
-_REASONS = {
-    Status.POOR_FIT: "the signals fit the map poorly; check its gains",
-    Status.THREE_BUTTONS: "a button is masked",
-    Status.NO_BEAM: "the sum signal is under limits.min_sum",
-    Status.OUT_OF_RANGE: "the beam is outside the map's trusted region",
-    Status.SATURATED: "a raw signal is at limits.saturation",
-    Status.BAD_SIGNAL: "no beam position gives these signals; look for a dead button",
-    Status.STALE: "it is missing from the frames",
-    Status.DISCONNECTED: "an input PV is not connected",
-    Status.DISABLED: "an operator has left it out",
-    Status.NO_SETTING: "a PV of its offsets or its enable has given no value yet",
-}
-_POOR_IF_LINEAR = "the linear position fits the signals poorly; try MODE nonlinear, then check its gains"
-_FAULT_REASONS = {
-    InputFault.NO_DATA: "its inputs are connected and post nothing",
-    InputFault.LATE: "its inputs come after the frame's deadline",
-    InputFault.INCOMPLETE: "only some of its inputs post; look for a deadband",
-    InputFault.UPSTREAM_INVALID: "an input is INVALID upstream",
-    InputFault.STAMP_ZERO: "its timestamps are zero",
-    InputFault.STAMP_REPEATED: "its timestamps do not change",
-    InputFault.STAMP_BEHIND: "its clock is behind the ring's",
-    InputFault.STAMP_AHEAD: "its clock is ahead of the ring's",
-    InputFault.SETTING_HELD: "a PV of its offsets or its enable is away, and the last value is in force",
-    InputFault.NOT_TURNS: "turns_when does not say that its waveforms are turns",
-}
 
 
 class Verdict(IntEnum):
@@ -63,15 +45,6 @@ class Verdict(IntEnum):
     DEGRADED = 1
     NO_ORBIT = 2
     NO_ANSWER = 3
-
-
-@dataclass(frozen=True)
-class Trouble:
-    name: str
-    status: str
-    input_fault: str
-    usable: bool
-    reason: str
 
 
 @dataclass(frozen=True)
@@ -85,6 +58,8 @@ class Report:
     usable: int | None = None
     numbers: dict[str, float | None] = field(default_factory=lambda: dict.fromkeys(_NUMBERS))
     troubles: list[Trouble] = field(default_factory=list)
+    has_shots: bool = False
+    offsets_mm: dict[str, tuple[float | None, ...]] | None = None  # x and y; None for one that has never come
 
 
 class StatusWatch:
@@ -92,7 +67,7 @@ class StatusWatch:
 
     def __init__(self, prefix: str, settings: ClientSettings) -> None:
         self._prefix = prefix
-        self._suffixes = (*_OTHERS, *_MESSAGES, *_NUMBERS.values())
+        self._suffixes = tuple(dict.fromkeys((*_OPTIONAL, *_OTHERS, *_MESSAGES, *_NUMBERS.values(), _UNIT)))
         self._latest: dict[str, ArrayUpdate] = {}
         self._beat_at = -math.inf
         self.client = Client(
@@ -112,11 +87,16 @@ class StatusWatch:
 
     async def connect(self, patience: float) -> None:
         deadline = time.monotonic() + patience
-        while len(self._latest) < len(self._suffixes) and time.monotonic() < deadline:  # noqa: ASYNC110
+        while len(self._latest) < len(self._suffixes) and time.monotonic() < deadline:
+            if not self._missing():
+                deadline = min(deadline, time.monotonic() + _OPTIONAL_PATIENCE)
             await asyncio.sleep(0.02)
 
+    def _missing(self) -> list[str]:
+        return [suffix for suffix in self._suffixes if suffix not in self._latest and suffix not in _OPTIONAL]
+
     def report(self) -> Report:
-        if missing := [suffix for suffix in self._suffixes if suffix not in self._latest]:
+        if missing := self._missing():
             hint = "check the prefix, with its colon, and EPICS_CA_ADDR_LIST"
             return Report(
                 self._prefix, Verdict.NO_ANSWER, [f"{self._prefix}{missing[0]} does not answer; {hint}"]
@@ -127,9 +107,9 @@ class StatusWatch:
         statuses = self._values("ORBIT:STATUS")
         mode = MODES[self._values("MODE")[0]]
         troubles = [
-            _trouble(name, Status(status), InputFault(fault), mode)
+            found
             for name, status, fault in zip(names, statuses, self._values("ORBIT:INPUT_FAULT"), strict=False)
-            if status != Status.OK
+            if (found := trouble(name, Status(status), InputFault(fault), mode))
         ]
         faults = [
             read_text(self._latest[suffix].values.tobytes())
@@ -152,19 +132,26 @@ class StatusWatch:
             usable=usable,
             numbers={key: self._number(suffix) for key, suffix in _NUMBERS.items()},
             troubles=troubles,
+            has_shots="TBT:AGE" in self._latest,
+            offsets_mm=self._offsets(names),
         )
+
+    def _offsets(self, names: list[str]) -> dict[str, tuple[float | None, ...]] | None:
+        if not self._latest.keys() >= set(_OFFSETS):
+            return None
+        planes = ([self._in_mm(value) for value in self._values(suffix)] for suffix in _OFFSETS)
+        return dict(zip(names, zip(*planes, strict=False), strict=False))
+
+    def _in_mm(self, length: float) -> float | None:
+        return length * MM_PER_UNIT[read_text(self._values(_UNIT)[0])] if math.isfinite(length) else None
 
     def _values(self, suffix: str) -> list[Any]:
         return list(self._latest[suffix].values.tolist())
 
     def _number(self, suffix: str) -> float | None:
+        if suffix not in self._latest or self._latest[suffix].severity >= Severity.INVALID:
+            return None
         value: float = self._values(suffix)[0]
-        return value if math.isfinite(value) and self._latest[suffix].severity < Severity.INVALID else None
-
-
-def _trouble(name: str, status: Status, fault: InputFault, mode: str) -> Trouble:
-    usable = status <= LAST_USABLE
-    reason = _REASONS[status] if usable else _FAULT_REASONS.get(fault, _REASONS[status])
-    if status == Status.POOR_FIT and mode == "linear":
-        reason = _POOR_IF_LINEAR
-    return Trouble(name, status.name, fault.name, usable, reason)
+        if suffix.startswith("ORBIT:RMS"):
+            return self._in_mm(value)
+        return value if math.isfinite(value) else None
