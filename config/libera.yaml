@@ -1,4 +1,5 @@
-# Two cells with PV names in the style of Diamond's Libera driver. The chamber and all numbers are made up.
+# Two cells of Libera BPMs under Diamond's driver (Araneidae/libera), with the free-running buffer of 2,048 turns.
+# The PVs are the driver's. The chamber, places, noise and tunes are made up.
 format: 1
 prefix: "SR-DI-NLBPM:"
 state_dir: state/libera
@@ -7,12 +8,15 @@ geometries:
 inputs:
   button_order: ABCD
   rate: 10
-  sync: latest  # for units that do not stamp their readings from a common clock
-  turns_rate: 1
+  sync: latest  # each unit stamps its readings from a clock of its own
   noise: 500
-  turns_noise: 20000
   signals: ["$(NAME):SA:A", "$(NAME):SA:B", "$(NAME):SA:C", "$(NAME):SA:D"]
-  turns: ["$(NAME):TT:WFA", "$(NAME):TT:WFB", "$(NAME):TT:WFC", "$(NAME):TT:WFD"]
+  # A Libera also subtracts BCD_X_S and GOLDEN_X_S. To match its SA:X, follow a calc record of all three.
+  offsets: {x: "$(NAME):CF:BBA_X_S", y: "$(NAME):CF:BBA_Y_S", unit: mm}
+  enable: "$(NAME):CF:ENABLED_S"
+  turns_noise: 20000
+  turns: ["$(NAME):FR:WFA", "$(NAME):FR:WFB", "$(NAME):FR:WFC", "$(NAME):FR:WFD"]
+  turns_rate: 1  # that of the trigger which the units are given
 optics: {tune_x: 0.21, tune_y: 0.36}
 bpms:
   - {name: SR01C-DI-EBPM-01, geometry: arc, s: 3.1}

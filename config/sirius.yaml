@@ -1,21 +1,29 @@
-# Two sectors with PV names in the style of Sirius's BPM IOC. Places, rates, noise and tunes are made up.
+# Two sectors of Sirius's BPMs (lnls-dig/afc-epics-ioc). The PVs are the driver's. Places, noise and tunes are made up.
 format: 1
 prefix: "SI-NLBPM:"
 state_dir: state/sirius
+unit: nm  # as PosX-Mon is
 geometries:
-  ring: {preset: sirius-ring}
+  ring: {preset: sirius-ring, linear: diagonals}  # so that linear mode has the formula of PosX-Mon
 inputs:
   button_order: ABCD
-  rate: 10
-  turns_rate: 1
+  rate: 10.07
+  sync: latest  # each host stamps a reading as it processes it
   noise: 200
-  turns_noise: 5000
   signals: ["SI-$(NAME):AmplA-Mon", "SI-$(NAME):AmplB-Mon", "SI-$(NAME):AmplC-Mon", "SI-$(NAME):AmplD-Mon"]
+  offsets: {x: "SI-$(NAME):PosXOffset-SP", y: "SI-$(NAME):PosYOffset-SP", unit: nm}
+  turns_noise: 5000
   turns:
     - SI-$(NAME):GENAmplAData
     - SI-$(NAME):GENAmplBData
     - SI-$(NAME):GENAmplCData
     - SI-$(NAME):GENAmplDData
+  # The same arrays also carry ADC, FOFB-rate and phase data. State 2 is TbT.
+  turns_when: {pv: "SI-$(NAME):GENChannel-Sel", equals: 2}
+  max_turns: 262144  # The arrays can hold 1,000,000.
+  turns_rate: triggered
+  turns_tolerance: 2  # They come as they are read out. Fire kicks over twice this far apart.
+  turns_deadline: 5
 optics: {tune_x: 0.11, tune_y: 0.17}
 bpms:
   - {name: "01M2:DI-BPM", geometry: ring, s: 1.6}

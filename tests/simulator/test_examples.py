@@ -5,15 +5,22 @@ import pytest
 
 from nlbpm.config.ring import load_ring
 from nlbpm.demo.ring import write_demo_ring
+from nlbpm.simulator.app import Simulator
+from nlbpm.simulator.options import Options
 from support.simulated import CONFIG, example_ring, same_stamp, simulate
 
 RAW_NAMES = {
     "cesr.yaml": ["RAW:12W:B1", "RAW:00E:TBT4"],
-    "sirius.yaml": ["SI-01M2:DI-BPM:AmplA-Mon", "SI-02C3:DI-BPM-2:GENAmplAData"],
-    "libera.yaml": ["SR01C-DI-EBPM-01:SA:A", "SR02C-DI-EBPM-07:TT:WFA"],
-    "nsls2.yaml": ["SR:C01-BI{BPM:1}Ampl:ASA-I"],
     "lockin.yaml": ["BPM01:H:PHASE1", "BPM12:V:Q4", "SHAKER:H:FREQ"],
 }
+# These run against EPICS base records in tests/ioc/test_real_drivers.py.
+REAL_DRIVERS = (
+    "sirius.yaml",
+    "nsls2.yaml",
+    "libera.yaml",
+    "libera-triggered.yaml",
+    "libera-post-mortem.yaml",
+)
 POSITION_LIMIT = 0.025  # mm rms; noise alone leaves about 0.01 in CESR's BPMs
 PHASE_LIMIT = 0.003  # rad rms
 
@@ -27,8 +34,15 @@ def measured_and_true(client, name):
     return same_stamp(*monitors, where=lambda measured, _: np.isfinite(measured.values).all())
 
 
-def test_every_example_is_run_here():
-    assert {path.name for path in CONFIG.glob("*.yaml")} == {*RAW_NAMES, "cesr-gains.yaml"}
+def test_every_example_is_run():
+    assert {path.name for path in CONFIG.glob("*.yaml")} == {*RAW_NAMES, *REAL_DRIVERS, "cesr-gains.yaml"}
+
+
+@pytest.mark.parametrize("name", REAL_DRIVERS)
+def test_the_simulator_serves_all_that_a_drivers_ring_file_reads(name):
+    ring = load_ring(CONFIG / name)
+    served = Simulator(ring, Options()).store.index.keys()
+    assert {pv for bpm in ring.bpms for pv in bpm.inputs + bpm.followed} <= served
 
 
 def test_cesr_is_the_demos_ring(tmp_path):
