@@ -40,7 +40,7 @@ def test_a_damaged_file_falls_back_to_the_previous_copy_and_is_kept(file, damage
 def test_with_both_copies_damaged_the_defaults_are_named(file):
     file.path.write_text("{")
     state, problem = file.load()
-    assert state == State(format=1)
+    assert state == State(format=2)
     assert "defaults" in problem
 
 

@@ -155,8 +155,8 @@ def test_a_signal_ends_it_cleanly_even_with_a_hung_disk_and_a_stalled_client(rig
     "target",
     [
         "nlbpm.ioc.orbit.OrbitPublisher.add",
-        "nlbpm.ioc.orbit.OrbitPublisher.check",
-        "nlbpm.ioc.turns.TurnsService._process",
+        "nlbpm.ioc.orbit.OrbitPublisher.review",
+        "nlbpm.ioc.shots.ShotsService._process",
         "nlbpm.ioc.journal.StatusJournal.note",
     ],
     ids=["frames", "timer", "worker thread", "heartbeat"],
@@ -168,8 +168,8 @@ def test_when_an_internal_task_dies_the_process_exits_non_zero(rig, target):
     code = f"""
 import asyncio, {module} as m
 real = m.{owner}.{method}
-def broken(*arguments):
-    return 1 / 0 if started else real(*arguments)
+def broken(*arguments, **keywords):
+    return 1 / 0 if started else real(*arguments, **keywords)
 started = False
 m.{owner}.{method} = broken
 import nlbpm.supervision as s

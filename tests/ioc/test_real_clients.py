@@ -150,9 +150,9 @@ with Context("pva", nt=False) as context:
         assert columns["x"][0] == pytest.approx(X if orbit["mode"] else LINEAR_X, abs=1e-3)
         assert (columns["name"], columns["valid"], orbit["alarm"]["severity"]) == (["a", "absent"], [1, 0], 1)
         assert orbit["labels"] == list(columns)
-        assert shared.upstream.frame_of(
-            (time["secondsPastEpoch"] - 631_152_000) * 10**9 + time["nanoseconds"]
-        )
+        stamp = (time["secondsPastEpoch"] - 631_152_000) * 10**9 + time["nanoseconds"]
+        # A put serves the last frame again at once, a microsecond later.
+        assert any(shared.upstream.frame_of(stamp - 1000 * puts) for puts in range(3))
     assert (optics["tune_x"], optics["tune_y"]) == pytest.approx((0.27, 0.32), abs=1e-4)
     assert (optics["value"]["phase_x"][0], optics["value"]["valid_y"]) == (
         pytest.approx(0.5, abs=0.02),

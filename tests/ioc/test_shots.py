@@ -107,6 +107,7 @@ def test_the_first_shot_after_a_boot_is_served_and_recorded(ring):
     """It must be the first test here."""
     ca, saved = ring.ca, ring.folder / "first.npz"
     assert (ca.get("a:TBT:X").severity, ca.get("TBT:AGE").severity) == (INVALID, INVALID)
+    assert (ca.text("a:TBT:STATUS"), ca.text("a:STATUS")) == ("STALE", "STALE")
     command = [*NLBPM, "record", ring.file, "--settings", "files", "-o", saved]
     recorder = ring.process(command, "record", loopback_environment(ring.ports))
     recorder.wait_for_log("recording turns")
