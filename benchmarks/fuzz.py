@@ -2,6 +2,7 @@
 
 Bytes from a client or from an upstream server may close that connection, and must do nothing else. No packet is
 sent: the connections are mocks. A failing input is saved as `crash-*`; give that file to run it again.
+With TRIGGERED=1 in the environment, the waveforms are shots and not a stream.
 """
 
 import asyncio
@@ -17,6 +18,7 @@ FOLDER = tempfile.TemporaryDirectory()
 os.environ |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": FOLDER.name}
 
 import atheris  # noqa: E402
+import yaml  # noqa: E402
 
 with atheris.instrument_imports(
     include=["nlbpm.ca"],
@@ -47,8 +49,14 @@ CHANNELS = (
     "MODE.PROC",
     "ORBIT:XY.[1:2]",
     "B0:X.{dec:{n:2},dbnd:{abs:1}}",
+    "B0:OFFSET_X",
+    "ORBIT:OFFSET:X",
+    "ORBIT:REF:X",
+    "ORBIT:REF:CAPTURE",
+    "TBT:TURN",
 )
 SIGNALS = beam_signals(2, 64).reshape(8, -1).astype(">f8")
+TURNS_RATE = "triggered" if os.environ.get("TRIGGERED") else 1000
 NEVER_READY, _ = socket.socketpair()
 
 
@@ -92,23 +100,31 @@ def messages(source):
                 yield pack_header(Command.EVENT_ADD, len(payload), 20, count, NORMAL, index) + payload
         else:
             payload = source.ConsumeBytes(8 * source.ConsumeIntInRange(0, 6))
-            fields = number(27, 2), len(payload), number(40, 2), number(3, 4), number(14, 4), number(11, 4)
+            fields = (
+                number(27, 2),
+                len(payload),
+                number(40, 2),
+                number(3, 4),
+                number(len(CHANNELS), 4),
+                number(11, 4),
+            )
             yield pack_header(*fields) + payload
 
 
 async def play(data):
     source = atheris.FuzzedDataProvider(data)
-    side, piece = source.ConsumeIntInRange(0, 2), source.ConsumeIntInRange(7, 500)
-    if side == 2:
+    side, piece = source.ConsumeIntInRange(0, len(clients)), source.ConsumeIntInRange(7, 500)
+    if side == len(clients):
         opening = [pack_text(Command.CREATE_CHANNEL, f"OUT:{name}") for name in CHANNELS]
         connection = Connection(b"".join([*opening, *messages(source)]), piece)
         stream = Session(connection, Peer(HOST, 1), ioc.outputs.store, ioc.server._writes, lambda *_: None)
     else:
-        client = ioc._feeds[side].client
-        opening = [pack_header(Command.CREATE_CHANNEL, 0, 6, 1, index, index) for index in range(8)]
+        client, count = clients[side], source.PickValueInList([1, 4, 64])
+        inputs = [index for index, name in enumerate(client.names) if name]
+        opening = [pack_header(Command.CREATE_CHANNEL, 0, 6, count, index, index) for index in inputs]
         connection = Connection(b"".join([*opening, *messages(source)]), piece)
         stream = Circuit(connection, (HOST, 1), client, client._sink)
-        for index in range(8):
+        for index in inputs:
             stream.open_channel(index)
     while stream.is_open:
         if stream._reading:
@@ -120,11 +136,20 @@ async def play(data):
         raise failures[0].get("exception") or RuntimeError(failures[0]["message"])
 
 
+def ring_of_every_input():
+    path = write_ring(Path(FOLDER.name), 3, 1000, TURNS_RATE)
+    ring = yaml.safe_load(path.read_text())
+    followed = {"offsets": {"x": "BBA_X", "y": "BBA_Y", "unit": "nm"}, "enable": "ON"}
+    ring["bpms"][2] |= {"signals": "ABCD", "turns_when": {"pv": "CHANNEL", "equals": 1}, **followed}
+    path.write_text(yaml.safe_dump(ring))
+    return load_ring(path)
+
+
 logging.disable()
 failures, loop = [], asyncio.new_event_loop()
 loop.set_exception_handler(lambda _, context: failures.append(context))
-ring = load_ring(write_ring(Path(FOLDER.name), 2, 1000, 1000))
-ioc = Ioc(ring, ServerSettings(free_port(), (HOST,)), ClientSettings(()))
+ioc = Ioc(ring_of_every_input(), ServerSettings(free_port(), (HOST,)), ClientSettings(()))
+clients = ioc._clients
 running = loop.create_task(ioc.run())
 argument = sys.argv[1] if len(sys.argv) > 1 else "120"
 options = (
