@@ -23,6 +23,12 @@ def worst_error(bpm, exact, radius):
     ("chamber", "buttons", "exact", "radius"),
     [
         (PIPE, {"angle": 45, "diameter": 6}, round_button_signals, 9.6),
+        (
+            {"shape": "circle", "radius": 50},
+            {"angle": 45, "diameter": 25},
+            partial(round_button_signals, radius=50, diameter=25),
+            40,
+        ),
         (BOX, {"x": 7, "diameter": 8}, partial(box_signals, is_round=True), 8),
         (ARC, {"x": 14, "diameter": 23}, partial(ellipse_signals, is_round=True), 20),
     ],

@@ -21,6 +21,8 @@ from nlbpm.maps.symmetry import merged, mirrored
 
 PANELS = (1200, 3000)  # fewest and most
 PANELS_PER_CLEARANCE = 100
+# The error goes as the chamber's size over the square of the count. This keeps round buttons within 1 µm.
+PANELS_PER_ROOT_MM = 240
 LARGEST_CHANGE = 2e-3
 CELLS_TO_WALL = 64
 FAINTEST = 1e-3  # of the centred sum: down a slot or in a corner, less than this is mostly the solver's error
@@ -80,7 +82,10 @@ def solve(chamber: Chamber, panels: int) -> Field:
 
 def _converged_field(chamber: Chamber) -> Field:
     wall = chamber.wall
-    panels = int(np.clip(PANELS_PER_CLEARANCE * wall.perimeter / wall.clearance, *PANELS))
+    wanted = PANELS_PER_CLEARANCE * wall.perimeter / wall.clearance
+    if any(button.diameter for button in chamber.buttons):
+        wanted = max(wanted, PANELS_PER_ROOT_MM * np.sqrt(wall.clearance))
+    panels = int(np.clip(wanted, *PANELS))
     field = solve(chamber, panels)
     probes = np.asarray(wall.clearance / 2 * np.exp(2j * np.pi * np.arange(12) / 12), dtype=np.complex128)
     coarse = solve(chamber, panels // 2)
