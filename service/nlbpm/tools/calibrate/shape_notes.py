@@ -13,8 +13,8 @@ _ROUND_OVER_STRIP = (
     0.866  # √3 / 2: a strip of this width has the second moment of a round button of diameter 1
 )
 _ADVICE = (
-    "Positions stay as wrong as the map, so hold the geometry against the drawing. A chamber of another size, a wide "
-    "beam (see beam_size) and wrong pedestals also look like other buttons."
+    "Positions stay as wrong as the map, so hold the geometry against the drawing. Buttons in another place, a chamber "
+    "of another size, a wide beam (see beam_size) and wrong pedestals also look like buttons of another width."
 )
 
 
