@@ -119,11 +119,12 @@ def test_after_a_pause_of_the_ring_a_bpm_that_has_rebooted_does_not_make_the_fra
 class TestShots:
     def test_two_kicks_are_never_one_shot(self, turns_rate, sync, tmp_path):
         history = History(make_ring(tmp_path, 10, turns_rate, sync=sync))
-        history.at(1.0, history.trigger, "turns", ALL[:3])
-        history.at(1.5, history.trigger, "turns", ALL[3:])
-        history.run(5)
+        history.every(3, 1, 5, history.trigger, "turns")
+        history.at(7.0, history.trigger, "turns", ALL[:3])
+        history.at(7.5, history.trigger, "turns", ALL[3:])
+        history.run(10)
         assert valid(history, "PHASE_X") == [False] * 3 + [True] * 3
-        assert history.oracle.number("RECORDS") == 2
+        assert history.oracle.number("RECORDS") == 4
 
     def test_no_shot_is_lost_to_a_boot_a_reboot_or_a_lone_trigger(self, turns_rate, sync, tmp_path):
         history = History(make_ring(tmp_path, None, turns_rate, sync=sync))

@@ -80,6 +80,8 @@ def admit(
     if not needed:
         return False
     source["heard_at"] = now
+    if source["out_of_step"] and bit == first_needed(source) and update["severity"] != INVALID_SEVERITY:
+        source["fault"] = source["out_of_step"]
     if state["delay"] > rules["stale_after"]:
         source["fault"] = InputFault.LATE.value
         source["too_old"] += bit == first_needed(source)
@@ -140,7 +142,10 @@ def count_dropped(sources: Records, rules: Records) -> int:
 @inlined
 def _note_absence(entry: np.void, source: np.void) -> None:
     source["misses"] += 1
-    if source["out_of_step"]:
+    is_in_its_updates = (
+        InputFault.UPSTREAM_INVALID.value <= source["fault"] <= InputFault.STAMP_REPEATED.value
+    )
+    if source["out_of_step"] and not is_in_its_updates:
         source["fault"] = source["out_of_step"]
     elif source["fault"] == InputFault.NONE.value:
         source["fault"] = InputFault.INCOMPLETE.value if entry["have"] else InputFault.NO_DATA.value
