@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from nlbpm.config.ring import load_ring
-from support.live import TURNS, Rig, button_inputs, write_ring
+from support.live import REPLAYED, TURNS, Rig, button_inputs, write_ring
 from support.round_pipe import round_pipe_signals
 
 PREFIX = "SR:C1{"
@@ -45,6 +45,7 @@ def live_ring(folder):
         prefix=PREFIX,
         gains="gains.yaml",
         invalid_value="hold",
+        watch=REPLAYED,
         optics={"tune_x": 0.23, "tune_y": 0.37},
     )
     with Rig(folder) as rig:

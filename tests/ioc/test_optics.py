@@ -6,7 +6,7 @@ import pytest
 from support.lattice import fodo_lattice
 from support.lhc import lhc_motion, plain_phases
 from support.libca import INVALID, MINOR, NO_ALARM, NORMAL
-from support.live import TURNS, Rig, button_inputs, write_ring
+from support.live import REPLAYED, TURNS, Rig, button_inputs, write_ring
 from support.round_pipe import round_pipe_signals
 from support.turns import CHARGE, NOISE, orbit, rms, wrapped
 
@@ -48,7 +48,9 @@ def shared(tmp_path_factory):
         inputs = {"signals": None, "turns": TURNS, "noise": NOISE, "deadline": 0.4, "stale_after": 1}
         optics = {"tune_x": 0.55, "tune_y": 0.64, "model": "twiss.tfs"}
         optics |= {"shaker_x": "SHAKER:X", "revolution_frequency": REVOLUTION}
-        rig.ca = rig.client(rig.ioc(write_ring(rig.folder, bpms, inputs, optics=optics), [rig.upstream.port]))
+        rig.ca = rig.client(
+            rig.ioc(write_ring(rig.folder, bpms, inputs, optics=optics, watch=REPLAYED), [rig.upstream.port])
+        )
         yield rig
 
 

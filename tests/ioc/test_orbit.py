@@ -8,7 +8,7 @@ import nlbpm
 from nlbpm.config.ring import load_ring
 from nlbpm.ioc.served import served_pvs
 from support.libca import INVALID, MAJOR, MINOR, NO_ALARM, NO_WRITE_ACCESS, NORMAL, PUT_FAILED
-from support.live import SIGNALS, Rig, button_inputs, write_ring
+from support.live import REPLAYED, SIGNALS, Rig, button_inputs, write_ring
 from support.oracle import oracle_fit
 from support.processes import wait_for
 from support.round_pipe import round_pipe_signals
@@ -103,7 +103,9 @@ def shared(tmp_path_factory):
                 "signals": [f"{name}.VAL" for name in SIGNALS],
             },
         ]
-        rig.ring = write_ring(rig.folder, bpms, {"rate": 20, "noise": 9, "deadline": 0.3}, gains="gains.yaml")
+        rig.ring = write_ring(
+            rig.folder, bpms, {"rate": 20, "noise": 9, "deadline": 0.3}, gains="gains.yaml", watch=REPLAYED
+        )
         rig.served = rig.ioc(rig.ring, [rig.upstream.port])
         rig.ca = rig.client(rig.served)
         yield rig

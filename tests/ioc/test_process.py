@@ -156,7 +156,7 @@ def test_a_signal_ends_it_cleanly_even_with_a_hung_disk_and_a_stalled_client(rig
     [
         "nlbpm.ioc.orbit.OrbitPublisher.add",
         "nlbpm.ioc.orbit.OrbitPublisher.review",
-        "nlbpm.ioc.shots.ShotsService._process",
+        "nlbpm.ioc.shots.ShotsService._fit",
         "nlbpm.ioc.journal.StatusJournal.note",
     ],
     ids=["frames", "timer", "worker thread", "heartbeat"],

@@ -12,6 +12,9 @@ from support.processes import NLBPM, Process
 SIGNALS = [f"RAW:$(NAME):{button}" for button in "1234"]
 TURNS = [f"RAW:$(NAME):TBT:{button}" for button in "1234"]
 
+# For a ring with `noise` whose upstream sends one reading again and again, which the watch would call STALE.
+REPLAYED = {"repeats": False}
+
 
 def write_ring(folder, names, inputs=None, **keys):
     """Round pipes of radius 12 mm, wired in the paper's order. A name may be a dict of that BPM's keys."""

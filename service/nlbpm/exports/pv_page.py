@@ -27,19 +27,20 @@ _LENGTHS = {
 _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
     Status: {
         "OK": "usable",
-        "POOR_FIT": "usable, but `RESIDUAL` is over `limits.poor_residual`",
+        "POOR_FIT": "usable, but `RESIDUAL` is over `limits.poor_residual`, or `GAIN_CHANGE` over `watch.minor`",
         "THREE_BUTTONS": "usable, with one button masked",
         "NO_BEAM": "the corrected signals add up to no more than `limits.min_sum`",
         "OUT_OF_RANGE": "the fit is outside the region where the map can be trusted",
         "SATURATED": "a raw signal has reached `limits.saturation`",
-        "BAD_SIGNAL": "a signal is INVALID, no number or dead, or `RESIDUAL` is over `limits.max_residual`",
-        "STALE": "connected, but missing from the frames; `INPUT_FAULT` says why",
+        "BAD_SIGNAL": "a signal is INVALID, no number or dead; `RESIDUAL` is over `limits.max_residual`; "
+        "or `GAIN_CHANGE` is over `watch.invalid`",
+        "STALE": "connected, but missing from the frames or frozen; `INPUT_FAULT` says why",
         "DISCONNECTED": "an input PV is not connected",
         "DISABLED": "`ENABLE` is 0",
         "NO_SETTING": "a PV of `inputs.offsets` or `inputs.enable` has given no value yet",
     },
     InputFault: {
-        "NONE": "nothing is wrong with its inputs' timing",
+        "NONE": "nothing is wrong with its inputs",
         "NO_DATA": "no updates come",
         "LATE": "its updates come after their frame's deadline, or too old",
         "INCOMPLETE": "only some of its four inputs come for a frame",
@@ -50,6 +51,8 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
         "STAMP_AHEAD": "its timestamps are ahead of those of the other BPMs",
         "SETTING_HELD": "a followed PV is away or INVALID, and its last value is in force",
         "NOT_TURNS": "`turns_when` does not say that its waveforms are turns",
+        "REPEATED": "its readings repeat more often than their `noise` allows",
+        "GAIN_CHANGED": "a button's gain has changed; see `GAIN_CHANGE`",
     },
     RecordFault: {
         "NONE": "nothing is wrong with the record",
@@ -60,6 +63,8 @@ _MEANINGS: dict[type[IntEnum], dict[str, str]] = {
         "BAD_TURNS": "some turns are unusable, and are NaN",
         "NOT_TURNS": "`turns_when` does not say that its waveforms are turns",
         "TOO_LONG": "it has more turns than `max_turns`, and only the first are served",
+        "REPEATED": "it is the same as the two before it",
+        "GAIN_CHANGED": "a button's gain had changed when it was measured",
     },
     OpticsFault: {
         "NONE": "its phase is used, in each plane that has a tune",
@@ -124,6 +129,7 @@ Alarms follow from a BPM's [status](#status) and not from limits on the value.
 | `ORBIT:USABLE` | an enabled BPM is unusable | no BPM is usable | |
 | `ORBIT:REF:X`, `:Y` | | | there is none |
 | offsets, `NAME:ENABLE` | the followed PV is away | | it has given no offset yet |
+| `GAIN_CHANGE`, `NAME:CHANGED_BUTTON` | over `watch.minor` | over `watch.invalid` | gains are not watched |
 | `INPUTS_DUPLICATED` | | not 0 | |
 | `GAINS_FAULT`, `STATE_FAULT` and their messages | | fault | |
 | `CLOCK_FAULT`, `INPUTS_MISSING` | not 0 | | |

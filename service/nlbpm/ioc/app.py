@@ -18,12 +18,13 @@ from nlbpm.ioc.clock import Clock
 from nlbpm.ioc.controls import Controls
 from nlbpm.ioc.feeds import Feed, ScalarFeed, SignalsFeed, TurnsFeed, followed_client
 from nlbpm.ioc.health import Health
-from nlbpm.ioc.journal import ClockJournal, DuplicateJournal, FollowedJournal, StatusJournal
+from nlbpm.ioc.journal import ClockJournal, DuplicateJournal, FollowedJournal, StatusJournal, WatchJournal
 from nlbpm.ioc.outputs import MAJOR, MINOR, NO_ALARM, Outputs
 from nlbpm.ioc.pva import PvaTables
 from nlbpm.ioc.saving import Saver
 from nlbpm.ioc.service import Service, Surroundings
 from nlbpm.ioc.shakers import Shakers
+from nlbpm.ioc.watch_saving import WatchSaver
 from nlbpm.ioc.worker import Worker
 
 _LONGEST_JOB = 60.0
@@ -53,7 +54,8 @@ class Ioc:
             on_optics=partial(self._tables.post_soon, "OPTICS"),
         )
         self.service = Service(self.outputs, self._saver.state, gains, around)
-        self.controls = Controls(self.outputs, self.service, self._saver)
+        self._watch_saver = WatchSaver(ring, self.service.watch, self._saver)
+        self.controls = Controls(self.outputs, self.service, self._saver, self._watch_saver)
         self._closing.callback(self.controls.close)
         self.server = Server(self.outputs.store, serving, Writes(self.controls.put, self._may_write))
 
@@ -63,6 +65,7 @@ class Ioc:
         followed = followed_client(self.service.followed, searching)
         self._settings_clients = [client for client in (followed, shakers.client) if any(client.names)]
         self._clock_journal, self._duplicate_journal = ClockJournal(), DuplicateJournal()
+        self._watch_journal = WatchJournal(ring.names, self.service.watch)
         self._followed_journal = FollowedJournal(self.service.followed, followed)
 
     def _make_feeds(self, searching: ClientSettings) -> None:
@@ -109,7 +112,11 @@ class Ioc:
                 "linear" if self.service.settings.linear else "nonlinear",
             )
             on_ready()
-            await asyncio.gather(self._keep_beating(on_alive), self._saver.keep_saving())
+            tasks = self._keep_beating(on_alive), self._saver.keep_saving(), self._watch_saver.keep_saving()
+            try:
+                await asyncio.gather(*tasks)
+            finally:
+                await self._watch_saver.save_at_exit()
 
     async def _keep_beating(self, on_alive: Callable[[], None]) -> None:
         while True:
@@ -141,6 +148,7 @@ class Ioc:
         self._clock_journal.note(self.service.orbit.clock_fault)
         self._duplicate_journal.note(self._clients)
         self._followed_journal.note()
+        self._watch_journal.note()
         for journal in self._journals:
             journal.note(time.monotonic())
 

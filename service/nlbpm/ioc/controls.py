@@ -11,6 +11,7 @@ from nlbpm.ioc.outputs import MAJOR, NO_ALARM, Outputs
 from nlbpm.ioc.saving import DISK_PATIENCE, Saver
 from nlbpm.ioc.service import Service
 from nlbpm.ioc.table.puts import Command
+from nlbpm.ioc.watch_saving import WatchSaver
 from nlbpm.ioc.worker import Worker
 
 _LONGEST_REFIT = 30.0
@@ -20,9 +21,9 @@ log = logging.getLogger(__name__)
 class Controls:
     """The part of a put that waits: for the disk, or for a shot to be fitted again."""
 
-    def __init__(self, outputs: Outputs, service: Service, saver: Saver) -> None:
+    def __init__(self, outputs: Outputs, service: Service, saver: Saver, watch_saver: WatchSaver) -> None:
         self._outputs, self._ring, self._service, self._saver = outputs, outputs.ring, service, saver
-        self._reader = Worker("gains")
+        self._watch_saver, self._reader = watch_saver, Worker("gains")
         self._report_gains_read()
         outputs.post("ORBIT:REF:CAPTURE", 0)
 
@@ -33,6 +34,8 @@ class Controls:
         command = self._service.put(name, value)
         if command == Command.RELOAD:
             await self._reload()
+        elif command == Command.ACCEPT:
+            await self._watch_saver.save_accepted()
         elif command == Command.CAPTURE:
             await self._wait_for_refit()
             self._service.capture_reference()

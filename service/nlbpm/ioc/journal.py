@@ -6,11 +6,14 @@ from collections import defaultdict
 import numpy as np
 
 from nlbpm.ca.client import Client
+from nlbpm.config.button_order import PAPER_LABELS
 from nlbpm.files.terminal import some
 from nlbpm.ioc.feeds import Feed
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.freshness import Freshness
 from nlbpm.pipeline.status import LAST_USABLE, ClockFault, InputFault, Status
+from nlbpm.pipeline.watch.ring import Watch
+from nlbpm.pipeline.watch.state import Level
 
 _SETTINGS_A_LINE = 20
 log = logging.getLogger(__name__)
@@ -49,6 +52,32 @@ class StatusJournal:
             names = some([self._names[bpm] for bpm in bpms])
             level = logging.INFO if new in (Status.OK, Status.DISABLED) else logging.WARNING
             log.log(level, "%s %s: %s%s", self._what, new.name, names, f" ({cause})" if cause else "")
+
+
+class WatchJournal:
+    """Why the watch flags a BPM."""
+
+    def __init__(self, names: list[str], watch: Watch) -> None:
+        self._names, self._watch = names, watch
+        self._levels, self._repeating = np.zeros_like(watch.levels), np.zeros_like(watch.repeating)
+
+    def note(self) -> None:
+        watch, names = self._watch, self._names
+        differs, flagged = watch.levels != self._levels, watch.levels != Level.NORMAL
+        if changed := (differs & flagged).nonzero()[0].tolist():
+            log.warning("a button's gain has changed: %s", some([self._change(bpm) for bpm in changed]))
+        if back := (differs & ~flagged).nonzero()[0].tolist():
+            log.info("no change of gain is flagged any more: %s", some([names[bpm] for bpm in back]))
+        if frozen := (watch.repeating & ~self._repeating).nonzero()[0].tolist():
+            log.warning(
+                "readings repeat more than their noise allows: %s", some([names[bpm] for bpm in frozen])
+            )
+        self._levels, self._repeating = watch.levels.copy(), watch.repeating.copy()
+
+    def _change(self, bpm: int) -> str:
+        buttons, seen = self._watch.suspects()
+        button = f" {PAPER_LABELS[buttons[bpm]]}" if seen[bpm] else ""
+        return f"{self._names[bpm]}{button} by {self._watch.changes[bpm]:+.1%}"
 
 
 class DuplicateJournal:

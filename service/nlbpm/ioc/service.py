@@ -4,12 +4,12 @@ It opens no socket, starts no thread and reads no clock of its own, so a test ca
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from nlbpm.arrays import Floats, Ints
+from nlbpm.arrays import Bools, Floats, Ints
 from nlbpm.beam.optics.values import Tunes
 from nlbpm.config.state import State
 from nlbpm.ioc.clock import Clock
@@ -23,6 +23,7 @@ from nlbpm.ioc.shots import RunJob, ShotsService, TurnOptics
 from nlbpm.ioc.signals import SignalsService
 from nlbpm.ioc.statics import post_statics
 from nlbpm.ioc.table.puts import Command, Put, with_reference
+from nlbpm.ioc.watch_pvs import WatchPvs
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.frames import Assembler, Frame, make_assembler
 from nlbpm.pipeline.phases import make_solver
@@ -30,7 +31,9 @@ from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.shots.gathering import ShotGatherer
 from nlbpm.pipeline.shots.shot import Shot
 from nlbpm.pipeline.sources import Sources
-from nlbpm.pipeline.status import InputFault
+from nlbpm.pipeline.status import InputFault, Status
+from nlbpm.pipeline.watch.ring import Watch
+from nlbpm.pipeline.watch.state import Level
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,9 @@ class Service:
             self._sources.append(self.assembler)
 
         self.orbit = OrbitPublisher(outputs, self.orbit_sources, settings, around.clock, around.on_orbit)
-        self._signals = SignalsService(ring, self.orbit, settings) if self.assembler else None
+        self.watch = Watch(ring.bpms, ring.file.watch, gains, on_turns=self.assembler is None)
+        self._watch_pvs = WatchPvs(outputs, self.watch, around.clock)
+        self._signals = SignalsService(ring, self.orbit, self.watch, settings) if self.assembler else None
         self.lockins: list[LockinService] = []
         self.shots: ShotsService | None = None
         self._make_shots_and_optics()
@@ -102,11 +107,12 @@ class Service:
                 self.gatherer.sources,
                 self.followed,
                 settings,
+                self.watch,
                 optics=from_turns,
                 orbit=None if self.assembler else self.orbit,
                 clock=around.clock,
                 run_job=around.run_job,
-                on_frame=around.on_frame,
+                on_frame=self._end_frame,
             )
 
     @property
@@ -119,7 +125,11 @@ class Service:
         self._signals.take(frame)
         for lockin in self.lockins:
             lockin.review(self._around.clock.now())
-        self._around.on_frame(frame.opened_at)
+        self._end_frame(frame.opened_at)
+
+    def _end_frame(self, opened_at: float) -> None:
+        self._watch_pvs.post()
+        self._around.on_frame(opened_at)
 
     def take_shot(self, shot: Shot) -> None:
         assert self.shots is not None
@@ -136,6 +146,7 @@ class Service:
         self._follow()
         self.orbit.review(now)
         self._review_the_rest(now)
+        self._watch_pvs.post()
         self._post_input_faults(now)
         self._plots.refresh(self.orbit.served, self.settings, now)
 
@@ -146,6 +157,8 @@ class Service:
         assert pv.row.put is not None
         bpm = None if pv.bpm is None else self._ring.names.index(pv.bpm)
         outcome = pv.row.put(Put(self._ring, self.state, self.settings, self.followed, bpm, value))
+        if outcome is Command.ACCEPT:
+            self._change(self.state, self.settings.gains, accepted=self.watch.accept(bpm))
         if isinstance(outcome, Command):
             return outcome
         self._change(outcome, self.settings.gains)
@@ -165,11 +178,19 @@ class Service:
         if self.followed.changed:
             self._change(self.state, self.settings.gains)
 
-    def _change(self, state: State, gains: Floats) -> None:
-        """Whatever the old settings made is replaced or withdrawn before this returns."""
+    def _change(self, state: State, gains: Floats, accepted: Bools | None = None) -> None:
+        """Whatever the old settings made is replaced or withdrawn before this returns.
+
+        So is what the watch flagged of the BPMs that are `accepted`.
+        """
         old, now = self.settings, self._around.clock.now()
         self.state, self.followed.changed = state, False
-        self.settings = settings = Settings.from_state(self._ring, state, gains, self.followed).after(old)
+        settings = Settings.from_state(self._ring, state, gains, self.followed).after(old)
+        if accepted is not None:
+            settings = replace(settings, revisions=settings.revisions + accepted)
+        self.settings = settings
+        self.watch.configure(settings.gains, settings.masked)
+        self._watch_pvs.post()
         self._readbacks.post(settings, self._around.clock.host_stamp())
         for sources in self._sources:
             sources.set_in_use(settings.enabled, settings.masked.astype(np.int64))
@@ -195,6 +216,8 @@ class Service:
 
     def _post_input_faults(self, now: float) -> None:
         faults = self.orbit_sources.faults(now)
+        if self.watch.repeating.any() or self.watch.levels.any():
+            self._add_faults_of_watch(faults)
         if self.followed.names:
             if self.assembler is None:
                 faults[self.followed.not_turns] = InputFault.NOT_TURNS
@@ -203,3 +226,12 @@ class Service:
             self._faults, stamp = faults, self._around.clock.host_stamp()
             self._outputs.post("ORBIT:INPUT_FAULT", faults, stamp=stamp)
             self._outputs.post_without_alarm(self._fault_pvs, faults, stamp)
+
+    def _add_faults_of_watch(self, faults: Ints) -> None:
+        """Where they are the cause of the status."""
+        status, no_other = self.orbit.published.status, faults == InputFault.NONE
+        flagged = (
+            (self.watch.levels != Level.NORMAL) & (status <= Status.BAD_SIGNAL) & (status != Status.NO_BEAM)
+        )
+        faults[no_other & flagged] = InputFault.GAIN_CHANGED
+        faults[no_other & self.watch.repeating & (status == Status.STALE)] = InputFault.REPEATED

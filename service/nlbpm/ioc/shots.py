@@ -26,12 +26,13 @@ from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.shots.fitting import FittedTurns, fill_unusable, fit_turns
 from nlbpm.pipeline.shots.queue import ShotQueue
 from nlbpm.pipeline.shots.shot import Shot
+from nlbpm.pipeline.shots.watching import Judged, judge_shot, with_verdicts
 from nlbpm.pipeline.sources import Sources
 from nlbpm.pipeline.timeline import Stamper
 from nlbpm.pipeline.turn_fit import compile_turn_fit
+from nlbpm.pipeline.watch.ring import Watch
 
 _LONGEST_FIT = 5.0  # seconds of fitting that do not count towards a record's age
-Result = tuple[FittedTurns, Sequence[PlaneOptics]]
 # Runs a job away from the frames, and then calls the second argument with its result, between two frames.
 RunJob = Callable[[Callable[[], Any], Callable[[Any], None]], None]
 
@@ -43,6 +44,14 @@ class TurnOptics:
     publishers: Sequence[OpticsPublisher]
 
 
+@dataclass(frozen=True, eq=False)
+class _Job:
+    shot: Shot
+    settings: Settings
+    tunes: Tunes | None
+    started_at: float
+
+
 @dataclass(eq=False)
 class _Served:
     shot: Shot
@@ -50,6 +59,7 @@ class _Served:
     stamp: int
     fitting_time: float
     revisions: Ints  # of the settings that it was last fitted with
+    judged: Judged
 
 
 class ShotsService:
@@ -61,6 +71,7 @@ class ShotsService:
         sources: Sources,
         followed: Followed,
         settings: Settings,
+        watch: Watch,
         optics: TurnOptics | None,
         orbit: OrbitPublisher | None,
         clock: Clock,
@@ -74,7 +85,7 @@ class ShotsService:
         self._ring_pvs = RingShotPublisher(outputs, of_ring, optics.publishers if optics else (), settings)
         self._outputs, self._sources, self._settings, self._clock = outputs, sources, settings, clock
         self._optics, self._orbit, self._run_job, self._on_frame = optics, orbit, run_job, on_frame
-        self._queue = ShotQueue(timing)
+        self._watch, self._queue = watch, ShotQueue(timing)
         self._stamper, self._lone_stamper = Stamper(timing), Stamper(timing)
         self._served: dict[int, _Served] = {}  # by number
         self._ring_number = self._processed = 0
@@ -124,37 +135,46 @@ class ShotsService:
         tunes = self._optics.tunes() if self._optics else None
         if shot.number in self._served:
             tunes = self._served[shot.number].tunes
-        job = partial(self._process, shot.under(settings), settings, tunes)
-        self._run_job(job, partial(self._finish, shot, settings, tunes, now))
+        job = _Job(shot, settings, tunes, now)
+        self._run_job(partial(self._fit, shot.under(settings), settings), partial(self._judge, job))
 
-    def _process(self, shot: Shot, settings: Settings, tunes: Tunes | None) -> Result:
+    def _fit(self, shot: Shot, settings: Settings) -> FittedTurns:
         """Runs in the worker."""
         ring = self._outputs.ring
         fitted = fit_turns(ring, shot, settings, ring.units_per_mm)
         for served, status in zip(fitted.served, fitted.turn_status, strict=True):
             fill_unusable(served, status, ring.file.invalid_value)
-        planes: Sequence[PlaneOptics] = ()
-        if self._optics and tunes is not None and not shot.lone:
-            planes = self._optics.solver.from_turns(fitted.records, settings.linear, tunes)
-        return replace(fitted, records=[]), planes
+        return fitted
 
-    def _finish(
-        self, shot: Shot, settings: Settings, tunes: Tunes | None, started_at: float, result: Result
-    ) -> None:
+    def _judge(self, job: _Job, fitted: FittedTurns) -> None:
+        """The watch comes before the optics, which then leave out a BPM that it refuses."""
+        settings, before = job.settings, self._served.get(job.shot.number)
+        judged = judge_shot(self._watch, fitted, settings, before.judged if before else None)
+        fitted = with_verdicts(fitted, judged.verdicts.status(settings.masked, self._watch.renewals))
+        finish = partial(self._finish, job, judged, replace(fitted, records=[]))
+        if self._optics and job.tunes is not None and not job.shot.lone:
+            solver = self._optics.solver
+            self._run_job(partial(solver.from_turns, fitted.records, settings.linear, job.tunes), finish)
+        else:
+            finish(())
+
+    def _finish(self, job: _Job, judged: Judged, fitted: FittedTurns, planes: Sequence[PlaneOptics]) -> None:
+        shot, settings = job.shot, job.settings
         self._busy, now = False, self._clock.now()
         before = self._served.get(shot.number)
         if before is None:
             stamper = self._lone_stamper if shot.lone else self._stamper
             stamp = stamper.for_frame(shot.stamp, now, self._clock.host_stamp())
-            served = _Served(shot, tunes, stamp, min(now - started_at, _LONGEST_FIT), settings.revisions)
+            fitting_time = min(now - job.started_at, _LONGEST_FIT)
+            served = _Served(shot, job.tunes, stamp, fitting_time, settings.revisions, judged)
         else:
-            served = replace(before, shot=shot, revisions=settings.revisions)
+            served = replace(before, shot=shot, revisions=settings.revisions, judged=judged)
         self._served[shot.number] = served
 
         touched = np.ones(len(shot.status), np.bool_)
         if before is not None and before.shot is shot:
             touched = before.revisions != settings.revisions
-        self._publish(served, settings, result, touched, now)
+        self._publish(served, settings, fitted, planes, touched, now)
         if before is None:
             self._processed += 1
             self._outputs.post("RECORDS", self._processed, stamp=served.stamp)
@@ -164,9 +184,15 @@ class ShotsService:
         self._start_next()
 
     def _publish(
-        self, served: _Served, settings: Settings, result: Result, touched: Bools, now: float
+        self,
+        served: _Served,
+        settings: Settings,
+        fitted: FittedTurns,
+        planes: Sequence[PlaneOptics],
+        touched: Bools,
+        now: float,
     ) -> None:
-        (fitted, planes), shot = result, served.shot
+        shot = served.shot
         measured_at, absent = shot.measured_at + served.fitting_time, self._sources.absent_status()
         own = touched & (self.records.shot_numbers <= shot.number)
         if shot.lone:

@@ -7,23 +7,26 @@ from nlbpm.ioc.orbit import OrbitPublisher
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import NO_MASK, RingLocator, Samples
 from nlbpm.pipeline.settings import Settings
-from nlbpm.pipeline.status import Status
+from nlbpm.pipeline.status import LAST_USABLE, Status
+from nlbpm.pipeline.watch.ring import Watch
 
 
 class SignalsService:
-    def __init__(self, ring: Ring, orbit: OrbitPublisher, settings: Settings) -> None:
-        self._orbit, self._locator = orbit, RingLocator(ring.bpms, ring.limits)
+    def __init__(self, ring: Ring, orbit: OrbitPublisher, watch: Watch, settings: Settings) -> None:
+        self._orbit, self._watch, self._locator = orbit, watch, RingLocator(ring.bpms, ring.limits)
         self._newest: Frame | None = None
         self._published: Frame | None = None  # the last frame of the published cycle
+        self._published_status = np.zeros(len(ring.bpms), np.int64)  # of that frame's own samples
         self._use(settings)
 
     def take(self, frame: Frame) -> None:
         settings = self._settings
         status = settings.usable_inputs(frame.status) if self._any_unset else frame.status
         samples = self._locator.locate(frame.raw, status, settings.linear)
+        self._watch.check(samples)
         self._newest = frame
         if self._orbit.add(samples, settings, frame.measured_at, frame.stamp):
-            self._published = frame
+            self._published, self._published_status = frame, samples.status
 
     def newest_samples(self) -> Samples | None:
         """The newest frame under the present settings, however long the orbit's average."""
@@ -42,6 +45,7 @@ class SignalsService:
             orbit.replace(self._fit_again(frame), settings, outdated, frame.measured_at)
         else:  # In mid-cycle, only the published status can tell whether that frame is still fresh.
             outdated &= orbit.published.usable
+            outdated &= self._published_status <= LAST_USABLE  # The watch's alarm may have gone since.
             orbit.replace(self._fit_again(frame), settings, outdated, None)
 
     def _use(self, settings: Settings) -> None:
@@ -57,5 +61,6 @@ class SignalsService:
         status = settings.usable_inputs(np.where(lacking, Status.STALE, frame.status))
         self._locator.configure(settings.gains, masked, settings.offsets)
         samples = self._locator.locate(frame.raw, status, settings.linear)
+        self._watch.give_verdicts(samples)
         self._use(settings)
         return samples

@@ -34,6 +34,8 @@ class InputFault(IntEnum):
     STAMP_AHEAD = 8
     SETTING_HELD = 9
     NOT_TURNS = 10
+    REPEATED = 11
+    GAIN_CHANGED = 12
 
 
 class ClockFault(IntEnum):
@@ -56,3 +58,5 @@ class RecordFault(IntEnum):
     BAD_TURNS = 5
     NOT_TURNS = 6
     TOO_LONG = 7
+    REPEATED = 8
+    GAIN_CHANGED = 9

@@ -33,7 +33,7 @@ def test_steps_are_caught_within_half_the_radius_whether_or_not_the_noise_is_giv
     assert np.mean(samples.status == Status.BAD_SIGNAL) > 0.99
     assert np.isnan(samples[Column.X][~samples.usable]).all()
     assert np.percentile(np.abs(ring.watch.changes + 0.1), 95) < 0.01
-    assert np.mean([ring.watch.suspect(bpm)[0] == bpm % 4 for bpm in range(400)]) > 0.99
+    assert np.mean(ring.watch.suspects()[0] == EACH_BUTTON) > 0.99
 
     ring.frames(ring.ideal(orbit), 30)
     assert not ring.watch.levels.any()

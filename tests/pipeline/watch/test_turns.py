@@ -1,6 +1,6 @@
 import numpy as np
 
-from nlbpm.pipeline.positions import Column, Samples, locate
+from nlbpm.pipeline.positions import NO_MASK, locate
 from nlbpm.pipeline.status import Status
 from nlbpm.pipeline.watch.turns import typical_signals
 from support.watched import NOISE, WatchedRing
@@ -19,11 +19,8 @@ def shot(ring, orbit, size, gains=1.0):
     for bpm, raw in enumerate(records):
         fitted = locate(ring.bpms[bpm].map, raw, sigma=NOISE)
         turns[bpm] = typical_signals(fitted.signals, fitted.status, signals[bpm])
-    means = Samples(
-        np.zeros((len(Column), len(records))), np.zeros(len(records), np.int64), records.mean(axis=1)
-    )
-    ring.watch.check_shot(means, signals, turns)
-    return means.status
+    ring.watch.check_shot(signals, turns)
+    return ring.watch.verdicts().status(np.full(len(records), NO_MASK, np.int8), ring.watch.renewals)
 
 
 def test_shaking_raises_no_alarm_and_a_weak_button_does_in_its_first_shot():

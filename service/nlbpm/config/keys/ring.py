@@ -9,6 +9,7 @@ from nlbpm.config.keys.inputs import Inputs, Unit, Wiring
 from nlbpm.config.keys.limits import Limits
 from nlbpm.config.keys.names import served_name
 from nlbpm.config.keys.optics import OpticsEntry
+from nlbpm.config.keys.watch import WatchEntry, WatchField
 from nlbpm.config.keys.writers import Writer
 from nlbpm.files.model import FileModel, Format1, choice
 
@@ -66,5 +67,6 @@ class RingFile(FileModel):
     geometries: dict[str, GeometryEntry] = Field(min_length=1, max_length=MOST_BPMS)
     inputs: Inputs
     limits: Limits = Limits()
+    watch: WatchField = WatchEntry()
     optics: OpticsEntry | None = None
     bpms: tuple[BpmEntry, ...] = Field(min_length=1, max_length=MOST_BPMS, description="In beam order.")

@@ -6,11 +6,13 @@ from nlbpm.ioc.table.optics import optics_rows
 from nlbpm.ioc.table.orbit import bpm_rows, ring_rows
 from nlbpm.ioc.table.plots import plot_rows
 from nlbpm.ioc.table.turns import turn_rows
+from nlbpm.ioc.table.watch import watch_rows
 
 ROWS = (
     *bpm_rows(),
     *ring_rows(),
     *control_rows(),
+    *watch_rows(),
     *turn_rows(),
     *optics_rows(),
     *plot_rows(),

@@ -53,7 +53,7 @@ def bpm_rows() -> list[Row]:
         ),
         Row(
             section,
-            choice_pv("NAME:INPUT_FAULT", "Why it is missing from the frames", *InputFault.__members__),
+            choice_pv("NAME:INPUT_FAULT", "What is wrong with its inputs", *InputFault.__members__),
         ),
         Row(
             section,

@@ -28,6 +28,7 @@ class Command(Enum):
     NOTHING = auto()
     RELOAD = auto()
     CAPTURE = auto()
+    ACCEPT = auto()
 
 
 @dataclass(frozen=True)

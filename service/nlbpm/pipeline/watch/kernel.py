@@ -102,8 +102,10 @@ def _find_steps(states: Records, setups: Records, signals: Floats, turns: Ints, 
     watched, unrest = 0, 0.0
     for bpm in range(len(states)):
         state, setup, own = states[bpm], setups[bpm], signals[bpm]
-        _count_repeats(state, own, setup.masked)
         state.stepped, state.due = NO_BUTTON, False
+        if turns[bpm] == 0:
+            continue
+        _count_repeats(state, own, setup.masked)
         if _shows_gains(state, setup, own, status[bpm]):
             watched += 1
             if turns[bpm] > 1 or not can_pass_over(state, own, bpm):
@@ -144,13 +146,27 @@ def _watch_gains(
 
 
 @part
+def _level_under(state: State, setup: State, masked: int) -> int:
+    """The limits may be new since the state was saved."""
+    if masked != NO_BUTTON:
+        return _level_without(state, masked, setup.minor, setup.invalid)
+    if state.level == Level.NORMAL.value and state.over_minor > 0:
+        return Level.NORMAL.value
+    return _level_of(abs(_change_of(state)), state.level, setup.minor, setup.invalid)
+
+
+@entry
+def list_levels(states: Records, setups: Records, levels: Ints) -> None:
+    """Fill in each BPM's level with no button masked, and then with each."""
+    for bpm in range(len(states)):
+        for masked in range(NO_BUTTON, 4):
+            levels[bpm, masked - NO_BUTTON] = _level_under(states[bpm], setups[bpm], masked)
+
+
+@part
 def _show(state: State, setup: State, bpm: int, changes: Floats, levels: Ints) -> int:
-    """Bring the BPM's entries of `changes` and `levels` up to date. The limits may be new since it was saved."""
-    change, level = _change_of(state), state.level
-    if level != Level.NORMAL.value or state.over_minor == 0:
-        level = _level_of(abs(change), level, setup.minor, setup.invalid)
-    if setup.masked != NO_BUTTON:
-        level = _level_without(state, setup.masked, setup.minor, setup.invalid)
+    """Bring the BPM's entries of `changes` and `levels` up to date."""
+    change, level = _change_of(state), _level_under(state, setup, setup.masked)
     if change == changes[bpm] and level == levels[bpm]:
         return 0
     changes[bpm], levels[bpm] = change, level
@@ -183,13 +199,13 @@ def watch_frame(
 ) -> int:
     """Raise `status`, blank the `table` of what is no longer usable, and keep the three arrays after it up to date.
 
-    Unless it is to `learn`, the samples only get the verdicts that stand.
+    Unless it is to `learn`, the samples only get the verdicts that stand. So does one that rests on no `turns`.
     """
     found = 0
     least_step = _find_steps(states, setups, signals, turns, status) if learn else 0.0
     for bpm in range(len(states)):
         state, setup = states[bpm], setups[bpm]
-        if learn:
+        if learn and turns[bpm] > 0:
             if state.due:
                 surface = surfaces[setup.surface]
                 found |= _watch_gains(

@@ -28,6 +28,8 @@ _FAULT_REASONS = {
     InputFault.STAMP_AHEAD: "its clock is ahead of the ring's",
     InputFault.SETTING_HELD: "a PV of its offsets or its enable is away, and the last value is in force",
     InputFault.NOT_TURNS: "turns_when does not say that its waveforms are turns",
+    InputFault.REPEATED: "its readings repeat more often than their noise allows",
+    InputFault.GAIN_CHANGED: "a button's gain has changed; see its GAIN_CHANGE, and mend, mask or ACCEPT it",
 }
 
 
@@ -45,6 +47,8 @@ def trouble(name: str, status: Status, fault: InputFault, mode: str) -> Trouble 
     if status == Status.OK:
         if fault != InputFault.SETTING_HELD:
             return None
+        reason = _FAULT_REASONS[fault]
+    elif fault == InputFault.GAIN_CHANGED:
         reason = _FAULT_REASONS[fault]
     elif status == Status.POOR_FIT and mode == "linear":
         reason = _POOR_IF_LINEAR
