@@ -1,10 +1,16 @@
 """The watch, from a real EPICS base IOC through `nlbpm run` to libca. The BPMs are not calibrated."""
 
+import os
 import signal
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from nlbpm.loopback import loopback_environment
+from nlbpm.pipeline.status import Status
+from nlbpm.tools.record.file import read_recording
+from support.commands import nlbpm
 from support.libca import INVALID, MAJOR, MINOR, NO_ALARM, NO_WRITE_ACCESS, NORMAL
 from support.live import SIGNALS, TURNS, button_inputs, write_ring
 from support.processes import wait_for
@@ -61,6 +67,15 @@ def test_a_weak_button_is_invalid_from_its_first_frame_and_after_a_kill_until_it
     assert ca.get("ORBIT:VALID").values.tolist() == ca.get("TBT:ORBIT:VALID").values.tolist() == [1, 0, 1]
     assert ca.get("B:TBT:X").severity == INVALID
     ioc.wait_for_log("B +x-y by -10")
+
+    for kind, count in (("signals", 2), ("turns", 1)):
+        with mock.patch.dict(os.environ, loopback_environment([upstream.port, ioc.port])):
+            ran = nlbpm("record", ring, "--inputs", kind, "-n", count, "-o", rig.folder / f"{kind}.npz")
+        saved = read_recording(rig.folder / f"{kind}.npz")
+        assert "gain change at B, C" in ran.err
+        assert saved.status[0].tolist() == [Status.OK, Status.BAD_SIGNAL, Status.POOR_FIT]
+        assert np.isnan(saved.x[0]).tolist() == [False, True, False]
+        assert np.isfinite(saved.raw).all()
 
     assert ca.put("C:ACCEPT", 1) == NORMAL
     assert (ca.text("C:STATUS"), ca.text("B:STATUS")) == ("OK", "BAD_SIGNAL")

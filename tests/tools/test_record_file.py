@@ -68,6 +68,15 @@ def test_unequal_waveforms_are_saved_whole_and_fitted_as_far_as_all_four_go(tmp_
     assert saved.usable[:, 0].tolist() == np.isfinite(saved.x[:, 0]).tolist() == [True] * 6 + [False] * 4
 
 
+def test_a_button_that_changes_in_a_recording_makes_its_positions_unusable_from_then_on(tmp_path):
+    four = waveforms(range(40))
+    weak = [np.rint(0.9 * four[0]), *four[1:]]
+    saved = recording(tmp_path, ["a"], *[[four]] * 4, [weak])
+    assert saved.capture_fault[:, 0].tolist() == [RecordFault.NONE] * 4 + [RecordFault.GAIN_CHANGED]
+    assert saved.usable[:, 0].tolist() == np.isfinite(saved.x[:, 0]).tolist() == [True] * 160 + [False] * 40
+    assert saved.raw[160:, 0, 0].tolist() == weak[0].tolist()
+
+
 def test_sdds_has_only_usable_bpms_and_turns_lined_up_by_turn_offset(tmp_path, capsys):
     bpms = ["a", {"name": "late", "turn_offset": 1}, "glitch", "missing", "e"]
     ring_turns = np.arange(40)

@@ -11,9 +11,11 @@ from typing import Literal
 import numpy as np
 import psutil
 
+from nlbpm.arrays import Ints
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
+from nlbpm.files.terminal import some
 from nlbpm.ioc.feeds import Feed, SignalsFeed, TurnsFeed, followed_client
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.frames import Frame, make_assembler
@@ -53,6 +55,7 @@ class Captured:
     received: list[int] = field(default_factory=list)  # ns from 1970
     dropped: int = 0
     cut_short: str | None = None  # why there is less than was asked for
+    verdicts: Ints | None = None  # of a running IOC's watch at the start: each BPM's best status
 
 
 class Recorder:
@@ -95,6 +98,10 @@ class Recorder:
             self._feed.sources.set_in_use(settings.enabled, settings.masked.astype(np.int64))
             await self._connect(connect_by)
             self.captured, dropped_before = Captured(settings, source), self._feed.sources.dropped
+            if self._ioc and source == "ioc":
+                self.captured.verdicts = verdicts = self._ioc.verdicts()
+                if flagged := [self._ring.names[bpm] for bpm in verdicts.nonzero()[0]]:
+                    self._say(f"the IOC has seen a button's gain change at {some(flagged)}")
             self._started_at = self._heard_at = time.monotonic()
             whose = "the running IOC's" if source == "ioc" else "the files'"
             self._say(f"recording {self._request.inputs}, with {whose} mode, gains, masks and offsets")

@@ -3,28 +3,46 @@
 import numpy as np
 
 from nlbpm import __version__
+from nlbpm.arrays import Ints
 from nlbpm.ca.protocol import EPOCH_NS
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.frames import Frame
 from nlbpm.pipeline.positions import RingLocator
 from nlbpm.pipeline.settings import Settings
-from nlbpm.pipeline.shots.fitting import fit_turns
+from nlbpm.pipeline.shots.fitting import FittedTurns, fit_turns
 from nlbpm.pipeline.shots.shot import Shot, Waveform
+from nlbpm.pipeline.shots.watching import judge_shot, with_verdicts
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS
+from nlbpm.pipeline.watch.ring import Watch
 from nlbpm.tools.record.capture import Captured
 from nlbpm.tools.record.file import Recording
 
 
 def fit_captured(ring: Ring, ring_text: str, captured: Captured) -> Recording:
-    recording = _blank(ring, ring_text, captured)
+    """A new watch follows the captures, and the verdicts of a running IOC's watch hold for all of them."""
+    recording, settings = _blank(ring, ring_text, captured), captured.settings
+    watch = Watch(ring.bpms, ring.file.watch, settings.gains, on_turns=recording.inputs == "turns")
+    watch.configure(settings.gains, settings.masked)
+    standing = np.zeros(len(ring.bpms), np.int64) if captured.verdicts is None else captured.verdicts
     frames = [capture for capture in captured.captures if isinstance(capture, Frame)]
     if frames:
-        _fit_frames(ring, frames, captured.settings, recording)
+        _fit_frames(ring, frames, settings, watch, recording)
     for index, capture in enumerate(captured.captures):
         if isinstance(capture, Shot):
-            _fit_shot(ring, capture, captured.settings, recording, index)
+            shot = capture.under(settings)
+            fitted = fit_turns(ring, shot, settings)
+            own = judge_shot(watch, fitted, settings, None).verdicts.status(settings.masked, watch.renewals)
+            _keep_shot(shot, with_verdicts(fitted, np.maximum(own, standing)), recording, index)
+    _limit_status(recording, standing)
     return recording
+
+
+def _limit_status(out: Recording, best: Ints) -> None:
+    for status in (out.status, out.capture_status):
+        np.copyto(status, np.maximum(status, best), casting="unsafe", where=status <= LAST_USABLE)
+    for column in (out.x, out.y, out.q, out.chi2):
+        column[(out.status == Status.BAD_SIGNAL) | (out.status == Status.STALE)] = np.nan
 
 
 def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
@@ -64,19 +82,19 @@ def _blank(ring: Ring, ring_text: str, captured: Captured) -> Recording:
     )
 
 
-def _fit_frames(ring: Ring, frames: list[Frame], settings: Settings, out: Recording) -> None:
+def _fit_frames(ring: Ring, frames: list[Frame], settings: Settings, watch: Watch, out: Recording) -> None:
     locator = RingLocator(ring.bpms, ring.limits)
     locator.configure(settings.gains, settings.masked, settings.offsets)
     for index, frame in enumerate(frames):
         samples = locator.locate(frame.raw, settings.usable_inputs(frame.status), settings.linear)
+        watch.check(samples)
         out.raw[index] = frame.raw
         out.x[index], out.y[index], out.q[index], out.chi2[index] = samples.table[: len(SERVED_COLUMNS)]
         out.status[index] = out.capture_status[index] = samples.status
 
 
-def _fit_shot(ring: Ring, shot: Shot, settings: Settings, out: Recording, index: int) -> None:
-    shot = shot.under(settings)
-    fitted, span = fit_turns(ring, shot, settings), out.samples_of(index)
+def _keep_shot(shot: Shot, fitted: FittedTurns, out: Recording, index: int) -> None:
+    span = out.samples_of(index)
     out.capture_status[index], out.capture_fault[index] = fitted.status, fitted.fault
     # Past the end of a record that is shorter than the others', nothing came.
     out.status[span] = np.where(fitted.status > LAST_USABLE, fitted.status, Status.STALE)

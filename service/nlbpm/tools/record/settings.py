@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nlbpm.arrays import Ints
 from nlbpm.ca.client import Client
 from nlbpm.ca.decoding import ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
+from nlbpm.ca.protocol import Severity
 from nlbpm.ca.sinks import ArraySink
 from nlbpm.config.ring import Ring
 from nlbpm.config.state import State, StateFile
@@ -22,10 +24,12 @@ from nlbpm.ioc.served import pv_name
 from nlbpm.ioc.table.puts import MODES
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.settings import Settings
+from nlbpm.pipeline.status import Status
 
 _EACH_BPM = ("ENABLE", "MASK", "GAINS")
 _OFFSETS = ("ORBIT:OFFSET:X", "ORBIT:OFFSET:Y")  # which an IOC of version 0.1 does not serve
 _OFFSETS_PATIENCE = 0.5
+_VERDICTS: dict[int, Status] = {Severity.MINOR: Status.POOR_FIT, Severity.MAJOR: Status.BAD_SIGNAL}
 
 
 def settings_from_files(ring: Ring, followed: Followed | None = None) -> tuple[Settings, str | None]:
@@ -42,6 +46,10 @@ class IocSettings:
         names.append(pv_name(ring, "MODE"))
         self._required = len(names)
         names += [pv_name(ring, suffix) for suffix in _OFFSETS]
+        self._first_alarm = len(names)
+        names += [pv_name(ring, "GAIN_CHANGE", bpm) for bpm in ring.names]  # nor these
+        self._severities: dict[int, int] = {}
+        self._has_alarms = asyncio.Event()
         self.client = Client(names, ArraySink(self._take, max(len(ring.bpms), 4), False), searching)
         self._offsets: dict[int, NDArray[Any]] = {}
         self._has_offsets = asyncio.Event()
@@ -50,6 +58,11 @@ class IocSettings:
         self._complete = asyncio.Event()
 
     def _take(self, index: int, update: ArrayUpdate) -> None:
+        if index >= self._first_alarm:
+            self._severities[index - self._first_alarm] = update.severity
+            if len(self._severities) == len(self._ring.bpms):
+                self._has_alarms.set()
+            return
         if index >= self._required:
             if update.length == len(self._ring.bpms):
                 self._offsets[index - self._required] = update.values / self._ring.units_per_mm
@@ -67,6 +80,7 @@ class IocSettings:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._complete.wait(), patience)
             await asyncio.wait_for(self._has_offsets.wait(), _OFFSETS_PATIENCE)
+            await asyncio.wait_for(self._has_alarms.wait(), _OFFSETS_PATIENCE)
         if self._values and not self._complete.is_set():
             missing = next(name for at, name in enumerate(self.client.names) if at not in self._values)
             raise InputError(
@@ -74,6 +88,11 @@ class IocSettings:
                 "use that file, or --settings files"
             )
         return self.settings()
+
+    def verdicts(self) -> Ints:
+        """The best status that the IOC's watch allows each BPM."""
+        severities = (self._severities.get(bpm, 0) for bpm in range(len(self._ring.bpms)))
+        return np.array([_VERDICTS.get(severity, Status.OK) for severity in severities], np.int64)
 
     def settings(self) -> Settings | None:
         if not self._complete.is_set():
