@@ -38,6 +38,7 @@ class Link:
     stalls: list = field(default_factory=list)  # (from, until, speed of the drain, skips)
     last_arrival: float = 0.0
     stored: dict = field(default_factory=dict)  # by kind: the last values and timestamp
+    unmeasured: set = field(default_factory=set)  # kinds with no timestamp yet to tell a delay by
     silent_until: float = 0.0
     dark_until: float = 0.0
     invalid_until: float = 0.0
@@ -74,10 +75,10 @@ class History:
             self.at(time, action, *arguments)
 
     def run(self, until):
+        in_the_ioc = (self._tick, self._finish_job, self._connect, self.put, self.reload, self.capture)
         while self._events[0][0] <= until:
             self.now, rank, _, action, arguments = heapq.heappop(self._events)
-            in_the_ioc = action in (self._tick, self._finish_job, self.put, self.reload, self.capture)
-            if in_the_ioc and self.now < self._paused_until:
+            if action in in_the_ioc and self.now < self._paused_until:
                 self.at(self._paused_until, action, *arguments, rank=BPMS + 1)
             elif action == self._arrive:
                 self._arrive(*self._with_the_rest_of_its_batch(rank, *arguments))
@@ -129,6 +130,9 @@ class History:
         link.last_arrival = max(arrival, link.last_arrival, self._paused_until)
         link.stalls = [stall for stall in link.stalls if stall[1] + (now - stall[0]) / stall[2] > now]
         if link.is_up:
+            if kind in link.unmeasured:
+                link.unmeasured.remove(kind)
+                self.oracle.hidden_delay[bpm] += link.last_arrival - now
             reading = (number if is_sound else None, self._updates(kind, bpm, values, stamp, severity))
             self.at(link.last_arrival, self._arrive, kind, bpm, link.connection, [reading], rank=1 + bpm)
 
@@ -177,6 +181,8 @@ class History:
             for kind in self.kinds:
                 never_processed = np.zeros((4, 0) if kind == "turns" else _WIDTHS[kind]), 0, 3
                 stored = never_processed if booted else link.stored.get(kind, never_processed)
+                if stored is never_processed:
+                    link.unmeasured.add(kind)
                 self.bench.deliver(kind, self._updates(kind, bpm, *stored))
 
     # Operators.

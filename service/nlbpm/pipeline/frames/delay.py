@@ -34,7 +34,10 @@ def follow_delay(state: np.void, rules: np.void, gap: float, wait: float) -> Non
     if gap > 0 and (gap <= 2.5 * usual_gap or abs(change) <= jitter):
         _follow_sequence(state, rules, gap, wait, usual_gap)
     elif gap > 0 and change < 0 and abs(state["delay"] + change) <= jitter:
-        forget_delay(state)  # The server has skipped the rest of its backlog.
+        # The server has skipped the rest of its backlog.
+        left = max(state["delay"] + change, 0.0)
+        forget_delay(state)
+        state["delay"] = left
     else:  # The clock has stepped, and hides whatever delay came with the step.
         state["delay"] += max(wait - rules["period"], 0.0)
         state["proven_delay"] = max(state["proven_delay"] + min(change, 0.0), 0.0)

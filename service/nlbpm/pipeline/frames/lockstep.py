@@ -17,6 +17,8 @@ _CALM = 0.005  # seconds of delay in which any frame may come, and still be no p
 _WATCHED_FOR = 10.0  # seconds after a slip
 _WINDOW = 0.1  # seconds over which a watched BPM's arrivals are averaged
 _LEARNING_TIME = 2.0
+_MOST_EXCESS = 8  # half periods; more would only keep the average high for long after the clock is right
+_SOUND, _WATCHED, _SLIPPED, _OUT, _NEW = range(5)  # a BPM as a witness of the ring's timing, best first
 
 # One for each BPM.
 STEP = np.dtype(
@@ -71,20 +73,30 @@ def _find_slips(steps: Records, entries: Records, sources: Records, ring: np.voi
             step["slipped"], step["anchor"] = anchor != step["anchor"], anchor
 
 
+@inlined
+def _doubt(step: np.void, source: np.void, now: float) -> int:
+    if not step["known"]:
+        return _NEW
+    if source["out_of_step"]:
+        return _OUT
+    if step["slipped"]:
+        return _SLIPPED
+    return _WATCHED if now < step["watched_until"] else _SOUND
+
+
 @part
-def _typical(steps: Records, sources: Records, scratch: Floats) -> tuple[float, float]:
+def _typical(steps: Records, sources: Records, scratch: Floats, now: float) -> tuple[float, float]:
     """The latency and the delay of this frame, by the best witnesses that it has. NaN if it has none."""
-    for standard in range(4):
+    for most_doubt in range(_NEW + 1):
         count, delay = 0, 0.0
         for bpm in range(len(steps)):
             step = steps[bpm]
-            doubts = 2 if sources[bpm]["out_of_step"] else step["slipped"]
-            if step["present"] and (doubts if step["known"] else 3) <= standard:
+            if step["present"] and _doubt(step, sources[bpm], now) <= most_doubt:
                 scratch[count] = step["latency"] - step["usual_latency"]
                 delay += step["delay"]
                 count += 1
         if count:
-            if standard == 2:
+            if most_doubt == _OUT:
                 _change_sides(steps, sources)
             return median(scratch, count), delay / count
     return np.nan, np.nan
@@ -123,7 +135,7 @@ def judge_steps(
     ring, scratch = rings[0], np.empty(len(steps))
     _observe(steps, entries, inputs, sources, stamp, now)
     _find_slips(steps, entries, sources, ring, scratch)
-    ring_latency, ring_delay = _typical(steps, sources, scratch)
+    ring_latency, ring_delay = _typical(steps, sources, scratch, now)
     if np.isnan(ring_latency):
         return
     elapsed, ring["judged_at"] = min(now - ring["judged_at"], period), now
@@ -132,6 +144,7 @@ def judge_steps(
         step, source = steps[bpm], sources[bpm]
         stepped_back, source["stepped_back"] = source["stepped_back"], 0
         excess = step["latency"] - step["usual_latency"] - ring_latency
+        excess = min(max(excess, -_MOST_EXCESS * far), _MOST_EXCESS * far)
         # In a backlog all frames arrive together, and nothing can be told from that.
         can_tell = ring_delay <= calm and step["delay"] <= calm
         if not is_live(source):
