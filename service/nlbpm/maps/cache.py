@@ -18,7 +18,7 @@ from nlbpm.errors import InputError
 from nlbpm.files.atomic import atomic_write
 from nlbpm.maps.archive import Arrays, read_arrays
 
-_MAKERS = ("chamber", "resolution", "solver", "starts", "symmetry", "tabulate", "trust")
+_MAKERS = ("chamber", "resolution", "solver", "spline", "starts", "symmetry", "tabulate", "trust")
 
 
 def cache_folder() -> Path:
