@@ -74,7 +74,7 @@ def main():
         differs = np.mean([found.shape.differs for found in results if found.shape])
         print(
             f"{name:36}{orbit!s:10}{size!s:12}{np.median(errors.max(axis=1)):8.3%}{np.abs(misses[valid]).max():9.3%}"
-            f"{ratios.min():7.2f}{ratios.max():5.2f}{differs:9.0%}{(~valid).sum():8}",
+            f"{ratios.min():6.2f}{ratios.max():6.2f}{differs:9.0%}{(~valid).sum():8}",
             flush=True,
         )
 

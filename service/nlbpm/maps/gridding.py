@@ -42,11 +42,9 @@ def centred(grid: Grid, values: Floats, axes: tuple[int, ...], square: bool = Fa
                 "make a grid that has a point at (0, 0)"
             )
         reach = max(reaches) if square else reaches[axis]
-        before[axis], sizes[axis], starts[axis] = (
-            (halves[axis] + reach) // 2,
-            reach + 1,
-            -reach * steps[axis] / 2,
-        )
+        before[axis] = (halves[axis] + reach) // 2
+        sizes[axis] = reach + 1
+        starts[axis] = -reach * steps[axis] / 2
     widened = _blank(sizes[0], sizes[1], values.shape[2])
     widened[before[0] : before[0] + values.shape[0], before[1] : before[1] + values.shape[1]] = values
     return Grid(starts[1], starts[0], grid.dx, grid.dy), widened

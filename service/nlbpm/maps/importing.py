@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nlbpm.arrays import Bools, Complexes, Floats
+from nlbpm.arrays import Bools, Floats
 from nlbpm.errors import InputError
 from nlbpm.maps.build import make_map
+from nlbpm.maps.completing import BOTH_AXES, Symmetry, completed, one_sided_axes, smoothed_with_images
 from nlbpm.maps.gridding import OffGridError, centred, on_grid
 from nlbpm.maps.plausibility import check_not_decibels, check_size
 from nlbpm.maps.response import Grid, ResponseMap
-from nlbpm.maps.smoothing import NOISY, Smoothed, is_noisy, smooth, spacing
-from nlbpm.maps.symmetry import disagreement, merged, mirrored, turned
+from nlbpm.maps.smoothing import is_noisy, smooth, spacing
+from nlbpm.maps.symmetry import disagreement, mirrored
 
-_ONE_SIDED = 0.25  # A map that reaches less far than this, beside its other side, is half of one.
-_SEAM = 0.01  # the largest relative difference between a map and its image, where they meet
 _FOLDED = 0.01  # A smaller share of folded points is the grid's coarseness by the buttons' edges.
 _SYMMETRIC = 1e-3
 _CONSTANT_SUM = 2e-3  # leaves room for values printed with three or four digits
@@ -40,22 +39,9 @@ def import_points(
     may_be_decibels: bool = False,
 ) -> Imported:
     """x and y are in mm, and `values` is (points, 1 or 4). A point with a zero or NaN is off the map."""
-    finite = np.isfinite(x) & np.isfinite(y) & np.isfinite(values).all(axis=1)
-    if not finite.any():
-        raise InputError("no row has a number in each of the columns; choose them with --columns")
-    check_size(x[finite], y[finite])
-    if may_be_decibels:
-        on_map = finite & (values != 0).all(axis=1)
-        check_not_decibels(x[on_map] + 1j * y[on_map], values[on_map])
-    if (values[finite] < 0).sum() > (values[finite] > 0).sum():  # a negative voltage, or induced charge
-        values = -values
-    lit = finite & (values > 0).all(axis=1)
-    if not lit.any() or (values[finite] < 0).mean() > 0.2:
-        raise InputError(
-            "the values are zero or of both signs, as no potential is; choose them with --columns"
-        )
-    x, y, values = x[lit], y[lit], values[lit]
-    grid, potentials, buttons, notes = _four_potentials(x, y, values, rotate, smoothing)
+    x, y, values = _on_the_map(x, y, values, may_be_decibels)
+    symmetry: Symmetry = "rotation" if rotate else "reflection"
+    grid, potentials, buttons, notes = _four_potentials(x, y, values, symmetry, smoothing)
 
     sums = potentials.sum(axis=-1)
     known = np.isfinite(sums)
@@ -68,10 +54,9 @@ def import_points(
             "further in, as no 2D field's do. That part is left out; if it is real, import with --keep-folds."
         )
         potentials[beyond], known = np.nan, known & ~beyond
-    totals = sums[known] if len(buttons) == 1 else values.sum(axis=1)
-    sum_normalised = bool(known.any()) and any(
-        np.ptp(each) < _CONSTANT_SUM * each.max() for each in (sums[known], totals)
-    )
+    sum_normalised = _is_constant(sums[known])
+    if len(buttons) == 4:  # Smoothing may have spoilt a sum that was constant in the file.
+        sum_normalised = sum_normalised or _is_constant(values.sum(axis=1))
     if sum_normalised:
         potentials /= sums[..., None]
     elif volts is None and values.max() > 1:
@@ -92,67 +77,74 @@ def import_points(
     return Imported(bpm, buttons, notes)
 
 
+def _on_the_map(x: Floats, y: Floats, values: Floats, may_be_decibels: bool) -> tuple[Floats, Floats, Floats]:
+    """The points that have potentials, and those made positive."""
+    finite = np.isfinite(x) & np.isfinite(y) & np.isfinite(values).all(axis=1)
+    if not finite.any():
+        raise InputError("no row has a number in each of the columns; choose them with --columns")
+    x, y, values = x[finite], y[finite], values[finite]
+    check_size(x, y)
+    if may_be_decibels:
+        nonzero = (values != 0).all(axis=1)
+        check_not_decibels(x[nonzero] + 1j * y[nonzero], values[nonzero])
+    if (values < 0).sum() > (values > 0).sum():  # a negative voltage, or induced charge
+        values = -values
+    positive = (values > 0).all(axis=1)
+    if not positive.any() or (values < 0).mean() > 0.2:
+        raise InputError(
+            "the values are zero or of both signs, as no potential is; choose them with --columns"
+        )
+    return x[positive], y[positive], values[positive]
+
+
+def _is_constant(sums: Floats) -> bool:
+    return bool(len(sums) and np.ptp(sums) < _CONSTANT_SUM * sums.max())
+
+
 def _four_potentials(
-    x: Floats, y: Floats, values: Floats, rotate: bool, smoothing: bool
+    x: Floats, y: Floats, values: Floats, symmetry: Symmetry, smoothing: bool
 ) -> tuple[Grid, Floats, list[int], list[str]]:
     """On a grid over the whole plane; then which button each column is, and what was done."""
+    points = x + 1j * y
     try:
         grid, given = on_grid(x, y, values)
+        steps = (grid.dx, grid.dy)
     except OffGridError:
         if not smoothing:
             raise
         grid, given = None, None
-    buttons = _which_buttons(x, y, values, (grid.dx, grid.dy) if grid else (spacing(x + 1j * y),) * 2)
-    # (y, x), as the arrays' axes are.
-    halves = tuple(
-        axis for axis, z in enumerate((y, x)) if min(-z.min(), z.max()) < _ONE_SIDED * np.abs(z).max()
-    )
-    if len(buttons) == 1 and halves:
+        steps = (spacing(points), spacing(points))
+    buttons = _which_buttons(x, y, values, steps)
+
+    notes = []
+    one_sided = one_sided_axes(x, y)
+    to_complete = one_sided
+    if len(buttons) == 1 and one_sided:
         raise InputError(
             "one button's potential is needed over the whole plane, on both sides of x = 0 and y = 0; "
             "a half or a quadrant will do only with all four buttons"
         )
-    notes = []
-    axes = (0, 1) if len(buttons) == 1 else halves
-    if axes:
-        missing = "other three buttons follow" if len(buttons) == 1 else "rest of the plane follows"
-        notes.append(f"The {missing} by {'rotation' if rotate else 'reflection'}.")
+    if len(buttons) == 1:
+        to_complete = BOTH_AXES
+        notes.append(f"The other three buttons follow by {symmetry}.")
+    elif one_sided:
+        notes.append(f"The rest of the plane follows by {symmetry}.")
 
-    points, ordered = x + 1j * y, values[:, np.argsort(buttons)]
     columns = buttons
     if grid is None or given is None or (smoothing and is_noisy(points, values, given)):
-        smoothed = _smoothed(points, ordered, halves, rotate)
-        grid, given, columns = smoothed.grid, smoothed.potentials, sorted(buttons)
+        ordered, columns = values[:, np.argsort(buttons)], sorted(buttons)
+        if one_sided:
+            smoothed = smoothed_with_images(points, ordered, one_sided, symmetry)
+            to_complete = ()
+        else:
+            smoothed = smooth(points, ordered)
+        grid, given = smoothed.grid, smoothed.potentials
         notes += smoothed.notes
-        axes = () if halves else axes
     potentials = np.full((*given.shape[:2], 4), np.nan)
     potentials[..., columns] = given
-    if axes:
-        grid, potentials = _complete(grid, potentials, axes, rotate)
+    if to_complete:
+        grid, potentials = completed(grid, potentials, to_complete, symmetry)
     return grid, potentials, buttons, notes
-
-
-def _smoothed(points: Complexes, values: Floats, halves: tuple[int, ...], rotate: bool) -> Smoothed:
-    """A part of the plane is smoothed together with its images, or its noise would leave a step where they meet."""
-    if not halves:
-        return smooth(points, values)
-    own_noise = smooth(points, values).noise
-    if rotate:
-        for turn, buttons in ((1j, [2, 0, 3, 1]), (-1, [3, 2, 1, 0]))[2 - len(halves) :]:
-            points, values = np.r_[points, turn * points], np.r_[values, values[:, buttons]]
-    for axis in () if rotate else halves:
-        image, buttons = (-points.conj(), [1, 0, 3, 2]) if axis else (points.conj(), [2, 3, 0, 1])
-        points, values = np.r_[points, image], np.r_[values, values[:, buttons]]
-    try:
-        whole = smooth(points, values)
-        if whole.noise < 1.4 * own_noise + NOISY:
-            return whole
-    except InputError:
-        pass
-    raise InputError(
-        f"the map does not go smoothly into its image by {'rotation' if rotate else 'reflection'}; "
-        "check --symmetry, or give all four buttons over the whole plane"
-    )
 
 
 def _which_buttons(x: Floats, y: Floats, values: Floats, steps: tuple[float, ...]) -> list[int]:
@@ -176,22 +168,6 @@ def _which_buttons(x: Floats, y: Floats, values: Floats, steps: tuple[float, ...
     return buttons
 
 
-def _complete(grid: Grid, potentials: Floats, axes: tuple[int, ...], rotate: bool) -> tuple[Grid, Floats]:
-    grid, potentials = centred(grid, potentials, (0, 1) if rotate else axes, square=rotate)
-    for axis in (0, 1) if rotate else axes:
-        if rotate:
-            image = turned(turned(potentials)) if axis == 0 else turned(potentials)
-        else:
-            image = mirrored(potentials, axis)
-        if (seam := disagreement(potentials, image)) > _SEAM:
-            raise InputError(
-                f"the map differs by {seam:.1%} from its image by {'rotation' if rotate else 'reflection'}, where "
-                "they meet; check --symmetry, or give all four buttons over the whole plane"
-            )
-        potentials = merged(potentials, image)
-    return grid, potentials
-
-
 def _beyond_folds(grid: Grid, potentials: Floats) -> Bools:
     """The points where the ratios along the two diagonals turn the wrong way, and any that those cut off."""
     logs = np.log(potentials)
@@ -207,18 +183,17 @@ def _beyond_folds(grid: Grid, potentials: Floats) -> Bools:
 
 def _is_mirror_symmetric(grid: Grid, potentials: Floats) -> bool:
     try:
-        _, whole = centred(grid, potentials, (0, 1))
+        _, whole = centred(grid, potentials, BOTH_AXES)
     except InputError:
         return False
-    return all(disagreement(whole, mirrored(whole, axis)) < _SYMMETRIC for axis in (0, 1))
+    return all(disagreement(whole, mirrored(whole, axis)) < _SYMMETRIC for axis in BOTH_AXES)
 
 
 def _outline(grid: Grid, known: Bools) -> Floats:
     """Up the right ends of the rows, and down their left ends."""
     rows = np.flatnonzero(known.any(axis=1))
-    left, right = known[rows].argmax(axis=1), known.shape[1] - 1 - known[rows, ::-1].argmax(axis=1)
-    columns, rows = (
-        np.concatenate([right, left[::-1], right[:1]]),
-        np.concatenate([rows, rows[::-1], rows[:1]]),
-    )
+    left = known[rows].argmax(axis=1)
+    right = known.shape[1] - 1 - known[rows, ::-1].argmax(axis=1)
+    columns = np.concatenate([right, left[::-1], right[:1]])
+    rows = np.concatenate([rows, rows[::-1], rows[:1]])
     return np.stack([grid.x0 + grid.dx * columns, grid.y0 + grid.dy * rows], axis=1)

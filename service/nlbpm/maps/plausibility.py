@@ -30,7 +30,11 @@ def check_not_decibels(points: Complexes, values: Floats) -> None:
     if np.ptp(values, axis=0).min() == 0:
         return
     as_they_are, as_levels = _misfit(points, values) + 1e-4, _misfit(points, amplitudes) + 1e-4
-    if as_they_are > as_levels * (1 / _CLEARLY_BETTER if look_like_levels else _CLEARLY_BETTER):
+    if look_like_levels:
+        are_levels = as_they_are * _CLEARLY_BETTER > as_levels
+    else:
+        are_levels = as_levels * _CLEARLY_BETTER < as_they_are
+    if are_levels:
         raise InputError(
             f"the values, from {values.min():.4g} to {values.max():.4g} near the centre, seem to be "
             "in dB; say so in their headings, or give --signal-unit dB or linear"

@@ -97,8 +97,10 @@ class Surfaces:
         """The worst button's, as a multiple of the noise of one measured point."""
         terms = self.terms.at(points, self.degree).T
         sizes = [np.linalg.norm(solve_triangular(r, terms, trans="T"), axis=0) for r in self.triangles]
-        weights = 1.0 if self.terms.is_logarithmic else 1 / np.abs(self.signals(points)).clip(1e-300)
-        return np.asarray((np.stack(sizes, axis=1) * weights).max(axis=1))
+        relative = np.stack(sizes, axis=1)
+        if not self.terms.is_logarithmic:
+            relative /= np.abs(self.signals(points)).clip(1e-300)
+        return np.asarray(relative.max(axis=1))
 
 
 def differential(relative: Floats) -> Floats:

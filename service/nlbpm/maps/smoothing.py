@@ -58,7 +58,9 @@ def _roughness(gridded: Floats) -> float:
     along = [np.diff(np.log(gridded), order, axis).ravel() for axis in (0, 1) if gridded.shape[axis] > order]
     known = np.concatenate([np.empty(0), *along])
     known = known[np.isfinite(known)]
-    return float(_RMS_PER_MEDIAN * np.median(np.abs(known)) / size) if len(known) else np.nan
+    if not len(known):
+        return np.nan
+    return float(_RMS_PER_MEDIAN * np.median(np.abs(known)) / size)
 
 
 def smooth(points: Complexes, values: Floats) -> Smoothed:

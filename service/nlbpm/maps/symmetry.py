@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from nlbpm.arrays import Floats
+from nlbpm.arrays import Complexes, Floats
 
 _MIRROR_IMAGES = ([2, 3, 0, 1], [1, 0, 3, 2])  # of each button, along each axis
+_BEFORE_A_TURN = [2, 0, 3, 1]  # the button that a quarter turn brings to each place
 
 
 def mirrored(potentials: Floats, axis: int) -> Floats:
@@ -14,7 +15,17 @@ def mirrored(potentials: Floats, axis: int) -> Floats:
 
 def turned(potentials: Floats) -> Floats:
     """A quarter turn anticlockwise; the grid must be square."""
-    return np.rot90(potentials, -1)[..., [2, 0, 3, 1]]
+    return np.rot90(potentials, -1)[..., _BEFORE_A_TURN]
+
+
+def mirrored_points(points: Complexes, values: Floats, axis: int) -> tuple[Complexes, Floats]:
+    """The same as `mirrored`, for values of shape (n, 4) at points x + iy."""
+    images = (points.conj(), -points.conj())
+    return images[axis], values[:, _MIRROR_IMAGES[axis]]
+
+
+def turned_points(points: Complexes, values: Floats) -> tuple[Complexes, Floats]:
+    return np.asarray(1j * points), values[:, _BEFORE_A_TURN]
 
 
 def merged(one: Floats, other: Floats) -> Floats:

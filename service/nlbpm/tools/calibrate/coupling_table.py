@@ -49,7 +49,8 @@ def read_coupling_table(
             lines[name, i, j] = row.line
             matrices[name][i, j] = _ratio(table, row, column, in_db)
     if not matrices:
-        raise InputError(f"{path}: there are no couplings" + (f" of {quoted(bpm)}" if bpm else ""))
+        whose = f" of {quoted(bpm)}" if bpm else ""
+        raise InputError(f"{path}: there are no couplings{whose}")
     return matrices
 
 
@@ -104,7 +105,9 @@ def _check_in_order(table: Table, labels: Sequence[str]) -> None:
 
 def _button(mark: str) -> int:
     """From 0, or -1 for what is no button."""
-    return max("1234".find(mark), "abcd".find(mark)) if len(mark) == 1 else -1
+    if len(mark) != 1:
+        return -1
+    return max("1234".find(mark), "abcd".find(mark))
 
 
 def _button_in(table: Table, row: Row, column: int) -> int:

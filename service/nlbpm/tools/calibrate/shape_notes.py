@@ -9,9 +9,8 @@ from nlbpm.files.terminal import some
 from nlbpm.maps.response import ResponseMap
 from nlbpm.tools.calibrate.gains import Outcome
 
-_ROUND_OVER_STRIP = (
-    0.866  # √3 / 2: a strip of this width has the second moment of a round button of diameter 1
-)
+# A strip of this width has the second moment of a round button of diameter 1.
+_ROUND_OVER_STRIP = np.sqrt(3) / 2
 _ADVICE = (
     "Positions stay as wrong as the map, so hold the geometry against the drawing. Buttons in another place, a chamber "
     "of another size, a wide beam (see beam_size) and wrong pedestals also look like buttons of another width."
