@@ -130,8 +130,9 @@ def test_in_a_ring_of_triggered_shots_a_remedy_makes_the_held_shot_the_normal_on
     assert abs(history.value("GAIN_CHANGE")) == pytest.approx(0.11, abs=0.02)
 
 
-def test_refits_are_no_repeats_but_a_record_that_comes_three_times_is(tmp_path):
-    history = WeakButton(make_ring(tmp_path, turns_rate="triggered", noise=2))
+@pytest.mark.parametrize("rate", [None, 10], ids=["turns alone", "with frames"])
+def test_refits_are_no_repeats_but_a_record_that_comes_three_times_is(rate, tmp_path):
+    history = WeakButton(make_ring(tmp_path, rate, "triggered", noise=2))
     history.go()
     history.shoot()
     for mode in (0, 1, 0, 1):
@@ -144,5 +145,6 @@ def test_refits_are_no_repeats_but_a_record_that_comes_three_times_is(tmp_path):
         for bpm, link in enumerate(history.links):
             history._send("turns", bpm, 0, link.stored["turns"][0])
         history.go(3)
-        assert history.valid("X", "TBT:X") == [served] * BPMS
+        assert history.valid("TBT:X") == [served] * BPMS
+        assert history.valid("X") == [served or rate is not None] * BPMS
     assert history.value("TBT:FAULT") == RecordFault.REPEATED

@@ -26,7 +26,7 @@ from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.shots.fitting import FittedTurns, fill_unusable, fit_turns
 from nlbpm.pipeline.shots.queue import ShotQueue
 from nlbpm.pipeline.shots.shot import Shot
-from nlbpm.pipeline.shots.watching import Judged, judge_shot, with_verdicts
+from nlbpm.pipeline.shots.watching import Judged, ShotJudge, with_verdicts
 from nlbpm.pipeline.sources import Sources
 from nlbpm.pipeline.timeline import Stamper
 from nlbpm.pipeline.turn_fit import compile_turn_fit
@@ -85,7 +85,7 @@ class ShotsService:
         self._ring_pvs = RingShotPublisher(outputs, of_ring, optics.publishers if optics else (), settings)
         self._outputs, self._sources, self._settings, self._clock = outputs, sources, settings, clock
         self._optics, self._orbit, self._run_job, self._on_frame = optics, orbit, run_job, on_frame
-        self._watch, self._queue = watch, ShotQueue(timing)
+        self._shot_judge, self._queue = ShotJudge(outputs.ring, watch, settings.gains), ShotQueue(timing)
         self._stamper, self._lone_stamper = Stamper(timing), Stamper(timing)
         self._served: dict[int, _Served] = {}  # by number
         self._ring_number = self._processed = 0
@@ -149,8 +149,8 @@ class ShotsService:
     def _judge(self, job: _Job, fitted: FittedTurns) -> None:
         """The watch comes before the optics, which then leave out a BPM that it refuses."""
         settings, before = job.settings, self._served.get(job.shot.number)
-        judged = judge_shot(self._watch, fitted, settings, before.judged if before else None)
-        fitted = with_verdicts(fitted, judged.verdicts.status(settings.masked, self._watch.renewals))
+        judged = self._shot_judge.judge(fitted, settings, before.judged if before else None)
+        fitted = with_verdicts(fitted, self._shot_judge.best_status(judged, settings))
         finish = partial(self._finish, job, judged, replace(fitted, records=[]))
         if self._optics and job.tunes is not None and not job.shot.lone:
             solver = self._optics.solver

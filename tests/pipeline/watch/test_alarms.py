@@ -98,6 +98,16 @@ def test_a_change_while_the_beam_was_away_shows_once_it_is_back_at_a_known_place
     assert np.mean(ring.watch.levels == Level.INVALID) > 0.99
 
 
+def test_a_button_that_steps_back_as_the_beam_jitters_leaves_no_change():
+    ring = WatchedRing("sirius", 200)
+    orbit = ring.anywhere(0.3)
+    for frame, factor in enumerate([1] * 40 + [0.9] * 5 + [1]):
+        ring.frames(
+            ring.ideal(orbit + 0.001 * np.exp(2.4j * frame)) * ring.with_gain(EACH_BUTTON[:200], factor)
+        )
+    assert np.mean(ring.watch.changes == 0) > 0.95
+
+
 def test_a_second_weak_button_does_not_cancel_the_first():
     ring, orbit = settled(radius=0.1, count=8)
     ring.frames(ring.ideal(orbit) * [0.9, 1, 1, 1], 20)

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Ints
+from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.config.keys.watch import WatchEntry
+from nlbpm.config.ring import Ring
 from nlbpm.pipeline.positions import Samples
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.shots.fitting import FittedTurns
@@ -21,19 +23,33 @@ class Judged:
     bpms: Bools
 
 
-def judge_shot(watch: Watch, fitted: FittedTurns, made_under: Settings, before: Judged | None) -> Judged:
-    """Each record is judged once. In a ring with frames, those have told the watch all that it knows."""
-    new = (fitted.status <= LAST_USABLE) & watch.is_set_for(made_under.gains, made_under.masked)
-    if before is not None:
-        new &= ~before.bpms
-    if watch.on_turns and new.any():
-        watch.check_shot(fitted.typical, fitted.typical_turns * new)
-    verdicts = watch.verdicts()
-    if not watch.on_turns:  # Frames that repeat say nothing of the waveforms.
-        verdicts = replace(verdicts, repeating=np.zeros_like(new))
-    if before is None:
-        return Judged(verdicts, new)
-    return Judged(before.verdicts.updated(verdicts, new), before.bpms | new)
+class ShotJudge:
+    """A watch that is `on_turns` learns from the shots. Any other has learnt the gains from the ring's frames."""
+
+    def __init__(self, ring: Ring, watch: Watch, gains: Floats) -> None:
+        self._watch = self._of_repeats = watch
+        if ring.signals_timing:  # Waveforms can freeze while the frames go on.
+            only_repeats = WatchEntry(gains=False, repeats=ring.file.watch.repeats)
+            self._of_repeats = Watch(ring.bpms, only_repeats, gains, on_turns=True)
+
+    def judge(self, fitted: FittedTurns, made_under: Settings, before: Judged | None = None) -> Judged:
+        """Each record is judged once, however often it is fitted."""
+        watch, of_repeats = self._watch, self._of_repeats
+        new = (fitted.status <= LAST_USABLE) & watch.is_set_for(made_under.gains, made_under.masked)
+        if before is not None:
+            new &= ~before.bpms
+        if of_repeats is watch:
+            watch.check_shot(fitted.typical, fitted.typical_turns * new)
+        else:
+            of_repeats.configure(made_under.gains, made_under.masked)
+            of_repeats.check_shot(np.ascontiguousarray(fitted.means.signals), fitted.usable_turns * new)
+        verdicts = replace(watch.verdicts(), repeating=of_repeats.repeating.copy())
+        if before is None:
+            return Judged(verdicts, new)
+        return Judged(before.verdicts.updated(verdicts, new), before.bpms | new)
+
+    def best_status(self, judged: Judged, made_under: Settings) -> Ints:
+        return judged.verdicts.status(made_under.masked, self._watch.renewals)
 
 
 def with_verdicts(fitted: FittedTurns, verdicts: Ints) -> FittedTurns:

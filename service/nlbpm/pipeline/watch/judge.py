@@ -149,12 +149,15 @@ def residual_refutes(state: State, surface: Surface, signals: Floats, button: in
 
 
 @inlined
-def note_step(state: State, surface: Surface, signals: Floats, button: int) -> None:
+def note_step(state: State, surface: Surface, signals: Floats, button: int, minor: float) -> None:
     """A button was seen to step. If another had been blamed by a guess, this one is the likelier culprit."""
     if state.guessed != button:
         put_point(state.recent, withdraw_guess(state, surface, point_in(state.recent)))
     state.guessed = NO_BUTTON
+    before = state.changes[button]
     state.changes[button] += np.log(signals[button] / state.previous[button])
+    if abs(state.changes[button]) < minor <= abs(before):
+        state.changes[button] = 0.0  # It is back. What is left is the beam's motion during the two steps.
 
 
 @inlined

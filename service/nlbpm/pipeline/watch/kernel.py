@@ -129,7 +129,7 @@ def _watch_gains(
         and abs(np.log(signals[stepped] / state.previous[stepped])) > least_step
         and not residual_refutes(state, surface, signals, stepped, noise / turns)
     ):
-        note_step(state, surface, signals, stepped)
+        note_step(state, surface, signals, stepped, _RAISED_AT * setup.minor)
     else:
         stepped = NO_BUTTON
     found = 0

@@ -11,7 +11,7 @@ from nlbpm.pipeline.positions import RingLocator
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.shots.fitting import FittedTurns, fit_turns
 from nlbpm.pipeline.shots.shot import Shot, Waveform
-from nlbpm.pipeline.shots.watching import judge_shot, with_verdicts
+from nlbpm.pipeline.shots.watching import ShotJudge, with_verdicts
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.turn_fit import SERVED_COLUMNS
 from nlbpm.pipeline.watch.ring import Watch
@@ -24,6 +24,7 @@ def fit_captured(ring: Ring, ring_text: str, captured: Captured) -> Recording:
     recording, settings = _blank(ring, ring_text, captured), captured.settings
     watch = Watch(ring.bpms, ring.file.watch, settings.gains, on_turns=recording.inputs == "turns")
     watch.configure(settings.gains, settings.masked)
+    judge = ShotJudge(ring, watch, settings.gains)
     standing = np.zeros(len(ring.bpms), np.int64) if captured.verdicts is None else captured.verdicts
     frames = [capture for capture in captured.captures if isinstance(capture, Frame)]
     if frames:
@@ -32,7 +33,7 @@ def fit_captured(ring: Ring, ring_text: str, captured: Captured) -> Recording:
         if isinstance(capture, Shot):
             shot = capture.under(settings)
             fitted = fit_turns(ring, shot, settings)
-            own = judge_shot(watch, fitted, settings, None).verdicts.status(settings.masked, watch.renewals)
+            own = judge.best_status(judge.judge(fitted, settings), settings)
             _keep_shot(shot, with_verdicts(fitted, np.maximum(own, standing)), recording, index)
     _limit_status(recording, standing)
     return recording

@@ -28,7 +28,7 @@ from nlbpm.pipeline.status import Status
 
 _EACH_BPM = ("ENABLE", "MASK", "GAINS")
 _OFFSETS = ("ORBIT:OFFSET:X", "ORBIT:OFFSET:Y")  # which an IOC of version 0.1 does not serve
-_OFFSETS_PATIENCE = 0.5
+_OPTIONAL_PATIENCE, _BUSY_PATIENCE = 0.5, 3.0
 _VERDICTS: dict[int, Status] = {Severity.MINOR: Status.POOR_FIT, Severity.MAJOR: Status.BAD_SIGNAL}
 
 
@@ -79,8 +79,11 @@ class IocSettings:
         """The settings in force, or None if no IOC serves this prefix."""
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._complete.wait(), patience)
-            await asyncio.wait_for(self._has_offsets.wait(), _OFFSETS_PATIENCE)
-            await asyncio.wait_for(self._has_alarms.wait(), _OFFSETS_PATIENCE)
+        with contextlib.suppress(TimeoutError):
+            if self._values:  # An IOC has begun to answer, and on a busy host it may need longer.
+                await asyncio.wait_for(self._complete.wait(), _BUSY_PATIENCE)
+                await asyncio.wait_for(self._has_offsets.wait(), _OPTIONAL_PATIENCE)
+                await asyncio.wait_for(self._has_alarms.wait(), _OPTIONAL_PATIENCE)
         if self._values and not self._complete.is_set():
             missing = next(name for at, name in enumerate(self.client.names) if at not in self._values)
             raise InputError(
