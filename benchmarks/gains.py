@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import nlbpm
+from nlbpm.maps.importing import import_points
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support.calibration import trials
@@ -56,6 +57,20 @@ def rows():
     for name, (bpm, exact) in pipes.items():
         for orbit in (0, 0), (4, 1), (4, 4):
             yield name, bpm, exact, orbit, (2.5, 2), {}
+    for name, noise in ("imported strips, round", 0), ("imported wire scan, round", 1e-3):
+        bpm = imported_pipe(noise)
+        for orbit in (0, 0), (3, 1):
+            yield name, bpm, round_button_signals, orbit, (2.5, 2), {}
+    taller = ARC_BPMS["chamber 3% taller"]
+    yield "cesr-arc, 3% taller, wrongly trusted", arc, taller, (15, 0), (5, 3), {"trust_map": True}
+
+
+def imported_pipe(noise):
+    """The round pipe's strips on a grid of 1 mm, with that relative noise."""
+    x, y = np.mgrid[-8:9, -8:9].astype(float)
+    inside = np.hypot(x, y) < 10.5
+    phi = round_pipe_signals(x[inside], y[inside])
+    return import_points(x[inside], y[inside], phi * np.random.default_rng(0).normal(1, noise, phi.shape)).map
 
 
 def main():
@@ -63,7 +78,7 @@ def main():
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--only", default="", help="the cases whose names have this in them")
     args = parser.parse_args()
-    print(f"{'':36}{'orbit':10}{'motion':12}  stated  largest  rms/stated  differs  failed")
+    print(f"{'':38}{'orbit':10}{'motion':12}  stated  largest  rms/stated  differs  failed")
     for seed, (name, bpm, exact, orbit, size, options) in enumerate(rows()):
         if args.only not in name:
             continue
@@ -73,7 +88,7 @@ def main():
         ratios = np.sqrt(np.mean((misses[valid] / errors) ** 2, axis=0))
         differs = np.mean([found.shape.differs for found in results if found.shape])
         print(
-            f"{name:36}{orbit!s:10}{size!s:12}{np.median(errors.max(axis=1)):8.3%}{np.abs(misses[valid]).max():9.3%}"
+            f"{name:38}{orbit!s:10}{size!s:12}{np.median(errors.max(axis=1)):8.3%}{np.abs(misses[valid]).max():9.3%}"
             f"{ratios.min():6.2f}{ratios.max():6.2f}{differs:9.0%}{(~valid).sum():8}",
             flush=True,
         )

@@ -95,11 +95,13 @@ class ResponseMap:
 
     @cached_property
     def identity(self) -> str:
-        """A short hash of the potentials and of linear mode's formula and factors."""
+        """A short hash of the potentials and of linear mode's formula and factors.
+
+        A map file keeps its own. A geometry that is solved on another computer may get another, by rounding.
+        """
         grid = self.grid
         numbers = [*self.potentials.shape, grid.x0, grid.y0, grid.dx, grid.dy, self.kx, self.ky]
         digest = hashlib.sha256(np.array(numbers, dtype="<f8").tobytes())
-        # Single precision hides the last digits, which differ from one linear algebra library to another.
         digest.update(np.nan_to_num(self.potentials).astype("<f4").tobytes())
         if self.linear != "sum":
             digest.update(self.linear.encode())
