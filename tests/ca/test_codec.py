@@ -17,7 +17,7 @@ from nlbpm.ca.encoding import Encoder
 from nlbpm.ca.links import Link
 from nlbpm.ca.monitors import Monitors
 from nlbpm.ca.protocol import WIRE_TYPES, Kind
-from nlbpm.ca.sinks import ArraySink, ScalarSink
+from nlbpm.ca.sinks import ArrayBatchSink, ArraySink, ScalarSink
 from nlbpm.ca.store import PvSpec, Store
 
 stamps = st.integers(1, 2**31 * 10**9)
@@ -156,6 +156,37 @@ def test_arrays_are_decoded_however_the_stream_is_split_and_cut_when_too_long(ki
     assert all((update.stamp, update.severity) == (99, 1) for update in received)
 
 
+@settings(max_examples=40)
+@given(
+    kind=st.sampled_from([1, 2, 4, 5, 6]),
+    sent=st.lists(
+        st.tuples(
+            st.sampled_from([0, 1, 2, 3, 4000]),
+            st.sampled_from([0, 1, 3, 1000, 2001, 70_000]),
+            st.integers(0, 3),
+        ),
+        max_size=12,
+    ),
+    cuts=cuts,
+)
+def test_arrays_in_batches_are_those_that_come_singly_in_the_same_order(kind, sent, cuts):
+    stream = b"".join(
+        caproto_update(14 + kind, np.arange(length) % 100 + number, (number, severity), 99 + number, index)
+        for number, (index, length, severity) in enumerate(sent)
+    )
+    singly, in_batches = [], []
+    assert not receive(ArraySink(lambda *each: singly.append(each), 2000), kind, stream, cuts)
+    assert not receive(
+        ArrayBatchSink(lambda batch: in_batches.extend(batch.items()), 2000), kind, stream, cuts
+    )
+    singly, in_batches = (
+        [(index, update.values.tolist(), *update[1:]) for index, update in each]
+        for each in (singly, in_batches)
+    )
+    assert in_batches == singly
+    assert len(singly) == sum(index != 4000 for index, *_ in sent)
+
+
 def test_an_update_that_the_server_could_not_read_is_invalid_and_not_zero():
     stream = bytearray(caproto_update(20, [0.0], (0, 0), 5, 3))
     stream[8:12] = caproto.CAStatus.ECA_GETFAIL.value.code_with_severity.to_bytes(4)
@@ -172,7 +203,9 @@ def test_an_update_for_a_pv_that_this_server_does_not_have_is_ignored():
     assert received == [(1, 2.0, 5, 0)]
 
 
-def test_an_update_that_is_shorter_than_it_claims_closes_the_connection():
-    stream = bytearray(caproto_update(20, [1.0, 2.0], (0, 0), 5, 1))
+@pytest.mark.parametrize("sink", [ArraySink, ArrayBatchSink])
+def test_an_update_that_is_shorter_than_it_claims_closes_the_connection(sink):
+    first = caproto_update(20, [1.0, 2.0], (0, 0), 5, 1)
+    stream = bytearray(first)
     stream[6:8] = (500).to_bytes(2)
-    assert "too short" in receive(ArraySink(lambda *_: None, 2000), 6, bytes(stream), [])[0]
+    assert "too short" in receive(sink(lambda *_: None, 2000), 6, first + stream + 200 * first, [])[0]

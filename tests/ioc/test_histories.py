@@ -88,6 +88,14 @@ def test_a_slow_lockins_phase_goes_with_its_position(tmp_path):
     assert valid(history, "PHASE_X") == [bpm != 1 for bpm in ALL]
 
 
+@pytest.mark.parametrize(("threads", "keeps_up"), [(1, False), (2, True)])
+def test_with_two_threads_a_shot_is_fitted_during_the_optics_of_the_one_before(threads, keeps_up, tmp_path):
+    history = History(make_ring(tmp_path, turns_rate=2, threads=threads), fitting_time=0.4)
+    history.run(10)
+    assert (history.bench.service.shots.dropped == 0) == keeps_up
+    assert (history.bench.store.number("T:RECORDS") >= 18) == keeps_up
+
+
 def test_a_stream_of_puts_to_one_mask_starves_nobody(tmp_path):
     history = History(make_ring(tmp_path, 10, turns_rate=1), fitting_time=0.05)
     for count in range(8 * 28):

@@ -19,6 +19,7 @@ RINGS = {
     "100 Hz": ({"rate": 100}, 3),
     "1000 Hz": ({"rate": 1000}, 0.6),
     "streamed shots": ({"turns_rate": 2}, 15),
+    "overlapping shots": ({"turns_rate": 2, "threads": 2}, 15),
     "slow shots": ({"rate": 1, "turns_rate": 0.2}, 40),
     "triggered shots": ({"turns_rate": "triggered"}, 40),
 }
@@ -126,7 +127,8 @@ class Script:
 def test_no_valid_value_is_stale_or_wrong_and_all_are_valid_again_in_the_end(ring, sync, seed, tmp_path):
     keys, seconds = RINGS[ring]
     policy = ("nan", "hold", "zero")[seed % 3]
-    history = History(make_ring(tmp_path, sync=sync, invalid_value=policy, **keys), seed)
+    fitting_time = 0.3 if "threads" in keys else 0.02  # for the fit, and again for the optics
+    history = History(make_ring(tmp_path, sync=sync, invalid_value=policy, **keys), seed, fitting_time)
     script = Script(history, seconds)
     history.run(script.write())
     script.heal()

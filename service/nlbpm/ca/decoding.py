@@ -1,4 +1,4 @@
-"""Monitor updates from the wire: scalars in batches, arrays one at a time."""
+"""Monitor updates from the wire: scalars and short arrays in batches, and the rest one at a time."""
 
 import struct
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nlbpm.arrays import Bools, Bytes, Records
 from nlbpm.ca.encoding import value_offset
 from nlbpm.ca.protocol import (
+    HEADER,
     NORMAL,
     WIRE_TYPES,
     Command,
@@ -28,6 +29,8 @@ _SCALAR_START = int.from_bytes(struct.pack("!HHHH", Command.EVENT_ADD, SCALAR_SI
 _INVALID = int(Severity.INVALID)
 _LAYOUTS = {Form.TIME + kind: (value_offset(Form.TIME, kind), np.dtype(WIRE_TYPES[kind])) for kind in Kind}
 _ALARM_AND_TIME = struct.Struct("!HHII")
+_HEAD = struct.Struct("!HHHHIIHHII")  # a header that is not extended, with the alarm and time after it
+_EVENT_ADD, _EXTENDED = int(Command.EVENT_ADD), 0xFFFF
 _STATES = struct.Struct("!4xH" + "26s" * 16)
 
 
@@ -65,6 +68,32 @@ def decode_scalars(data: Bytes, start: int, end: int, subscribed: Bools, out: Re
         count += 1
         start += SCALAR_SIZE
     return count
+
+
+def decode_arrays(
+    data: memoryview, start: int, end: int, subscribed: Bools, most: int
+) -> tuple[dict[int, ArrayUpdate], int]:
+    """The run of good updates at `start` that need no cutting, by their PVs' indices, and where it ends.
+
+    It ends before a PV's second update.
+    """
+    updates: dict[int, ArrayUpdate] = {}
+    while start + _HEAD.size <= end:
+        command, size, data_type, count, outcome, index, status, severity, seconds, nanoseconds = (
+            _HEAD.unpack_from(data, start)
+        )
+        if command != _EVENT_ADD or outcome != NORMAL or size == _EXTENDED or data_type not in _LAYOUTS:
+            break
+        if index >= len(subscribed) or not subscribed[index] or index in updates or count > most:
+            break
+        offset, element = _LAYOUTS[data_type]
+        first, following = start + HEADER.size + offset, start + HEADER.size + size
+        last = first + count * element.itemsize
+        if not last <= following <= end:
+            break
+        values, stamp = np.frombuffer(data[first:last].tobytes(), element), seconds * 10**9 + nanoseconds
+        updates[index], start = ArrayUpdate(values, stamp, min(severity, _INVALID), status, count), following
+    return updates, start
 
 
 def decode_array(header: Header, payload: memoryview, most: int) -> ArrayUpdate:

@@ -89,7 +89,7 @@ def _metadata(
 
 
 def _convert(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
-    if values.dtype.kind == "f" and kind != Kind.DOUBLE:
+    if values.dtype.kind == "f" and kind != Kind.DOUBLE and not (kind == Kind.FLOAT and values.itemsize == 4):
         if kind == Kind.FLOAT:
             with np.errstate(over="ignore"):
                 return values.astype(_WIRE[kind])

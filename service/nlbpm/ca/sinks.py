@@ -1,4 +1,4 @@
-"""The ways to receive monitors: numeric scalars in batches, arrays one at a time, or states with their names."""
+"""The ways to receive monitors: numeric scalars in batches, arrays singly or in batches, or states with their names."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,6 +14,7 @@ from nlbpm.ca.decoding import (
     UPDATE,
     ArrayUpdate,
     decode_array,
+    decode_arrays,
     decode_scalars,
     decode_states,
 )
@@ -110,6 +111,20 @@ class ArraySink(Sink):
 
     def take_update(self, index: int, header: Header, payload: memoryview) -> None:
         self._deliver(index, decode_array(header, payload, self._most))
+
+
+class ArrayBatchSink(ArraySink):
+    """Calls `deliver(updates)` with what has come together, by the PVs' indices and in the order that it came."""
+
+    def __init__(self, deliver: Callable[[dict[int, ArrayUpdate]], None], most: int) -> None:
+        super().__init__(lambda index, update: deliver({index: update}), most)
+        self._deliver_batch = deliver
+
+    def take_batch(self, data: Bytes, start: int, end: int, subscribed: Bools) -> int:
+        updates, following = decode_arrays(data.data, start, end, subscribed, self._most)
+        if updates:
+            self._deliver_batch(updates)
+        return following - start
 
 
 class State(NamedTuple):

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import gc
 import os
 import resource
 import signal
@@ -10,7 +9,6 @@ import sys
 from pathlib import Path
 
 _DESCRIPTORS = 16_384
-_THREAD_SWITCH_SECONDS = 0.0002  # how long the worker thread can keep a frame waiting for the interpreter
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,16 +42,17 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.config.ring import load_ring
     from nlbpm.ioc.app import Ioc
     from nlbpm.ioc.compiling import compile_kernels
+    from nlbpm.ioc.tuning import keep_pauses_short, reuse_freed_memory
     from nlbpm.supervision import logging_to_stderr, notify_systemd, run_until_stopped
 
+    reuse_freed_memory()
     with logging_to_stderr(logging.WARNING if args.quiet else logging.INFO):
         ring = load_ring(args.ring)
         if args.state_dir is not None:
             ring = ring.with_state_dir(args.state_dir)
         compile_kernels(ring)
         ioc = Ioc(ring, ServerSettings.from_environment(), ClientSettings.from_environment())
-        sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
-        gc.freeze()  # A full collection over Numba's objects would pause the frames for tens of ms.
+        keep_pauses_short()
         return run_until_stopped(
             lambda: ioc.run(lambda: notify_systemd("READY=1"), lambda: notify_systemd("WATCHDOG=1"))
         )

@@ -1,4 +1,4 @@
-"""Vectors for compiled code: a quad has a value for each button, and lanes have one for each of 16 samples.
+"""Vectors for compiled code: a quad has a value for each button, and lanes have one for each of 8 or 16 samples.
 
 Numba does not vectorise straight-line code, and whether it vectorises a long loop depends on its version. So this
 hands LLVM its generic vectors, of which LLVM makes what the processor has: AVX-512, AVX, SSE2 or NEON. Arithmetic
@@ -14,11 +14,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
-LANES = 16
+# Two registers of doubles, or values spill to memory. These are the features under which Numba files its cache.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
 Quad = Any
 Lanes = Any
 

@@ -13,6 +13,7 @@ from nlbpm.ca.client import Client
 from nlbpm.ca.environment import ClientSettings, ServerSettings
 from nlbpm.ca.puts import Peer, Writes
 from nlbpm.ca.server import Server
+from nlbpm.compiled.threads import cores
 from nlbpm.config.ring import Ring
 from nlbpm.ioc.clock import Clock
 from nlbpm.ioc.controls import Controls
@@ -40,14 +41,16 @@ class Ioc:
         gains = ring.read_gains()
         self._saver = Saver(self.outputs)
         self._closing.callback(self._saver.close)
-        self._worker = Worker("turns")
-        self._closing.callback(self._worker.close)
+        self._workers = [Worker(name) for name in ("turns", "optics")[: ring.file.threads]]
+        for worker in self._workers:
+            self._closing.callback(worker.close)
         self._health, self._ticked_at = Health(self.outputs), -math.inf
 
         shakers, self._tables = Shakers(ring.optics, searching), PvaTables(self.outputs)
         around = Surroundings(
             clock=Clock(),
-            run_job=self._run_job,
+            run_job=partial(self._run_job, self._workers[0]),
+            run_optics=partial(self._run_job, self._workers[1]) if ring.file.threads > 1 else None,
             tunes=lambda: shakers.tunes,
             on_frame=self._send_frame,
             on_orbit=partial(self._tables.post_soon, "ORBIT"),
@@ -123,7 +126,7 @@ class Ioc:
             await asyncio.sleep(1 - time.monotonic() % 1)
             self._post_health()
             self._write_journals()
-            if self._worker.busy_for > _LONGEST_JOB:
+            if any(worker.busy_for > _LONGEST_JOB for worker in self._workers):
                 raise RuntimeError(f"one shot has taken over {_LONGEST_JOB:g} s to process")
             if time.monotonic() - self._ticked_at < 1:
                 on_alive()
@@ -156,8 +159,12 @@ class Ioc:
         writers = self.ring.file.writers
         return writers is None or any(writer.matches(peer.address, peer.user) for writer in writers)
 
-    def _run_job(self, job: Callable[[], Any], then: Callable[[Any], None]) -> None:
-        self._worker.submit(job).add_done_callback(lambda done: then(done.result()))
+    def _run_job(self, worker: Worker, job: Callable[[], Any], then: Callable[[Any], None]) -> None:
+        def on_a_core() -> Any:
+            with cores(self.ring.file.threads):
+                return job()
+
+        worker.submit(on_a_core).add_done_callback(lambda done: then(done.result()))
 
     def _send_frame(self, opened_at: float) -> None:
         self.server.flush()

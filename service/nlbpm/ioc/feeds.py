@@ -13,7 +13,7 @@ from nlbpm.ca.client import Client, Link
 from nlbpm.ca.decoding import UPDATE, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity
-from nlbpm.ca.sinks import ArraySink, ScalarSink, State, StateSink
+from nlbpm.ca.sinks import ArrayBatchSink, ArraySink, ScalarSink, State, StateSink
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.frames import Assembler, Frame
@@ -160,15 +160,17 @@ class TurnsFeed(Feed):
         super().__init__(gatherer.sources, on_tick)
         self._gatherer, self._on_shot = gatherer, on_shot
         self.clients = [
-            Client(gatherer.names, ArraySink(self._add, ring.max_turns), searching, self._link_changed)
+            Client(gatherer.names, ArrayBatchSink(self._add, ring.max_turns), searching, self._link_changed)
         ]
 
-    def _add(self, index: int, update: ArrayUpdate) -> None:
-        padded = self.clients[0].links[index].padded
-        # An old server fills a waveform up with zeros, so one that ends in them has lost no turn.
-        cut = update.length > len(update.values) and not (padded and not update.values[-1])
-        waveform = WaveformUpdate(update.values, update.stamp, update.severity, cut, padded)
-        for shot in self._gatherer.add(index, waveform, time.monotonic()):
+    def _add(self, updates: dict[int, ArrayUpdate]) -> None:
+        links, waveforms = self.clients[0].links, {}
+        for index, (values, stamp, severity, _, length) in updates.items():
+            padded = links[index].padded
+            # An old server fills a waveform up with zeros, so one that ends in them has lost no turn.
+            cut = length > len(values) and not (padded and not values[-1])
+            waveforms[index] = WaveformUpdate(values, stamp, severity, cut, padded)
+        for shot in self._gatherer.add_all(waveforms, time.monotonic()):
             self._on_shot(shot)
 
     def _expire(self, now: float) -> None:

@@ -46,6 +46,7 @@ class Surroundings:
     on_frame: Callable[[float], None] = lambda opened_at: None  # after each frame of the orbit's inputs
     on_orbit: Callable[[], None] = lambda: None  # after each post of the orbit's vectors
     on_optics: Callable[[], None] = lambda: None  # and of one plane's optics
+    run_optics: RunJob | None = None  # beside `run_job`, where there is a core for it
 
 
 class Service:
@@ -90,7 +91,7 @@ class Service:
             solver = make_solver(ring, ring.optics)
             publishers = [OpticsPublisher(outputs, plane, around.on_optics) for plane in (0, 1)]
             if ring.phase_source == "turns":
-                from_turns = TurnOptics(solver, around.tunes, publishers)
+                from_turns = TurnOptics(solver, around.tunes, publishers, around.run_optics)
             else:
                 assert self._signals is not None
                 rests_on = self._signals, self.orbit

@@ -42,6 +42,7 @@ class TurnOptics:
     solver: OpticsSolver
     tunes: Callable[[], Tunes]
     publishers: Sequence[OpticsPublisher]
+    run_job: RunJob | None = None  # on a thread of their own, so that the next shot can be fitted meanwhile
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,9 @@ class ShotsService:
         self._stamper, self._lone_stamper = Stamper(timing), Stamper(timing)
         self._served: dict[int, _Served] = {}  # by number
         self._ring_number = self._processed = 0
-        self._busy = False
+        self._is_fitting, self._unfinished = False, 0
+        # A single shot can come again with more BPMs, and must then find itself served.
+        self._most_unfinished = 2 if optics and optics.run_job and not timing.single_shots else 1
         outputs.post("RECORDS", 0)
         compile_turn_fit(outputs.ring, settings)
 
@@ -125,13 +128,17 @@ class ShotsService:
 
     def _start_next(self) -> None:
         """New shots come first, so no stream of puts can starve them."""
-        if self._busy:
+        if self._is_fitting or self._unfinished == self._most_unfinished:
             return
         now = self._clock.now()
         outdated = (each.shot for number, each in self._served.items() if self._is_outdated(number))
-        if (shot := self._queue.take(now) or next(outdated, None)) is None:
+        shot = self._queue.take(now)
+        if shot is None and not self._unfinished:
+            shot = next(outdated, None)
+        if shot is None:
             return
-        self._busy, settings = True, self._settings
+        self._is_fitting, settings = True, self._settings
+        self._unfinished += 1
         tunes = self._optics.tunes() if self._optics else None
         if shot.number in self._served:
             tunes = self._served[shot.number].tunes
@@ -152,16 +159,18 @@ class ShotsService:
         judged = self._shot_judge.judge(fitted, settings, before.judged if before else None)
         fitted = with_verdicts(fitted, self._shot_judge.best_status(judged, settings))
         finish = partial(self._finish, job, judged, replace(fitted, records=[]))
+        self._is_fitting = False
         if self._optics and job.tunes is not None and not job.shot.lone:
-            solver = self._optics.solver
-            self._run_job(partial(solver.from_turns, fitted.records, settings.linear, job.tunes), finish)
+            solver, run_job = self._optics.solver, self._optics.run_job or self._run_job
+            run_job(partial(solver.from_turns, fitted.records, settings.linear, job.tunes), finish)
+            self._start_next()
         else:
             finish(())
 
     def _finish(self, job: _Job, judged: Judged, fitted: FittedTurns, planes: Sequence[PlaneOptics]) -> None:
         shot, settings = job.shot, job.settings
-        self._busy, now = False, self._clock.now()
-        before = self._served.get(shot.number)
+        self._unfinished -= 1
+        now, before = self._clock.now(), self._served.get(shot.number)
         if before is None:
             stamper = self._lone_stamper if shot.lone else self._stamper
             stamp = stamper.for_frame(shot.stamp, now, self._clock.host_stamp())

@@ -1,5 +1,7 @@
 """The service with no sockets and no thread, in the hands of a history."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nlbpm.beam.optics.values import Tunes
@@ -19,6 +21,8 @@ class Bench:
         outputs = Outputs(ring)
         clock = Clock(lambda: history.now, lambda: history.stamp(history.now))
         around = Surroundings(clock, history.run_job, Tunes, self._count_frame)
+        if ring.file.threads > 1:
+            around = replace(around, run_optics=history.run_job)
         self.service = service = Service(outputs, State(format=2), np.ones((len(ring.bpms), 4)), around)
         self.store = outputs.store
         self._gatherers = {"signals": (service.assembler, service.take_frame)}
@@ -47,8 +51,13 @@ class Bench:
             for frame in gatherer.add(np.array(updates, UPDATE), len(updates), now):
                 take(frame)
             return
+        batches = [{}]  # as a socket's reader makes them
         for index, *update in updates:
-            for shot in gatherer.add(index, WaveformUpdate(*update), now):
+            if index in batches[-1]:
+                batches.append({})
+            batches[-1][index] = WaveformUpdate(*update)
+        for batch in batches:
+            for shot in gatherer.add_all(batch, now):
                 take(shot)
 
     def tick(self):

@@ -21,13 +21,13 @@ _WIDTHS = {"signals": 4, "turns": 4, "lockin": 8}
 _LOCKIN = {"x": {part: [f"RAW:$(NAME):{part}{button}" for button in "1234"] for part in "iq"}}
 
 
-def make_ring(folder, rate=None, turns_rate=None, lockin_rate=None, invalid_value="nan", **inputs):
+def make_ring(folder, rate=None, turns_rate=None, lockin_rate=None, invalid_value="nan", threads=1, **inputs):
     inputs |= {"rate": rate, "turns_rate": turns_rate, "lockin_rate": lockin_rate}
     inputs |= {"turns": TURNS if turns_rate else None, "lockin": _LOCKIN if lockin_rate else None}
     if rate is None:
         inputs["signals"] = None
     keys = {"optics": {"tune_x": beam.TUNE, "tune_y": 0.4}} if turns_rate or lockin_rate else {}
-    return load_ring(write_ring(folder, NAMES, inputs, invalid_value=invalid_value, **keys))
+    return load_ring(write_ring(folder, NAMES, inputs, invalid_value=invalid_value, threads=threads, **keys))
 
 
 @dataclass
@@ -54,7 +54,7 @@ class History:
         self.links = [Link() for _ in ALL]
         self.taken_at = {kind: [] for kind in self.kinds}  # of each reading
         self._events, self._order = [], itertools.count()
-        self._fitting_time, self._paused_until = fitting_time, 0.0
+        self.fitting_time, self._paused_until = fitting_time, 0.0
         self.review_interval = 0.05
         self.bench = Bench(ring, self)
         self.oracle = Oracle(self)
@@ -221,7 +221,7 @@ class History:
         self.oracle.check_orbit()
 
     def run_job(self, job, then):
-        self.at(self.now + self._fitting_time, self._finish_job, job, then)
+        self.at(self.now + self.fitting_time, self._finish_job, job, then)
 
     def _finish_job(self, job, then):
         then(job())

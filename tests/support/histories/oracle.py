@@ -76,7 +76,7 @@ class Oracle:
         return readings, np.array([times[int(reading + 0.5)] for reading in readings])
 
     def _lifetime(self, kind):
-        fitting = _LONGEST_FIT if kind == "turns" else 0
+        fitting = max(_LONGEST_FIT, 2 * self.history.fitting_time) if kind == "turns" else 0
         return 1.02 * self.history.kinds[kind].stale_after + _SLACK + fitting + self.hidden_delay
 
     def _check_sources(self, kind, valid, reviewed, outlives_link=False):

@@ -1,7 +1,7 @@
 """The compiled fit: Newton's steps down χ², with q eliminated, from a tabulated start.
 
 One sample's fit is a long chain in which every operation waits for the one before. So samples of one map go
-through in blocks, one short pass at a time. The passes of plain arithmetic work on lanes of sixteen samples, and
+through in blocks, one short pass at a time. The passes of plain arithmetic work on lanes of samples, and
 those that read tables on quads of four buttons. The start is so close that one step nearly always ends the fit, and
 a bound from the map's curvature says whether it did. The other samples are packed together for more steps.
 

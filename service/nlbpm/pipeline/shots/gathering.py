@@ -26,7 +26,7 @@ class ShotGatherer:
             self._shots = StreamedShots(widths, timing, ring.turns_by_arrival)
         self.sources: Sources = self._shots.sources
         self.sources.set_wired(np.arange(width) < np.array(widths)[:, None])
-        self._followed = followed
+        self._followed, self._has_switches = followed, any(bpm.turns_when for bpm in ring.bpms)
 
     def add(self, index: int, update: WaveformUpdate, now: float) -> list[Shot]:
         # Only a ring that is gathered by timestamp has clocks that can be compared.
@@ -35,6 +35,12 @@ class ShotGatherer:
             return self._shots.add(index, update, now)
         self._shots.pass_over(index, update, now)
         return []
+
+    def add_all(self, updates: dict[int, WaveformUpdate], now: float) -> list[Shot]:
+        """Those that came together, by their inputs. A stream takes them in one call, if all are sure to be turns."""
+        if isinstance(self._shots, StreamedShots) and not self._has_switches:
+            return self._shots.add_all(updates, now)
+        return [shot for index, update in updates.items() for shot in self.add(index, update, now)]
 
     def expire(self, now: float) -> list[Shot]:
         return self._shots.expire(now)

@@ -33,8 +33,14 @@ class StreamedShots:
         self.sources.add(self._update, 0, 0.0)  # Compile.
 
     def add(self, index: int, update: WaveformUpdate, now: float) -> list[Shot]:
-        self._update[0] = (index, self._keep(index, update, now), update.stamp, update.severity)
-        return self._redeem(self.sources.add(self._update, 1, now))
+        return self.add_all({index: update}, now)
+
+    def add_all(self, updates: dict[int, WaveformUpdate], now: float) -> list[Shot]:
+        rows = [
+            (index, self._keep(index, each, now), each.stamp, each.severity)
+            for index, each in updates.items()
+        ]
+        return self._redeem(self.sources.add(np.array(rows, _UPDATE), len(rows), now))
 
     def pass_over(self, index: int, update: WaveformUpdate, now: float) -> None:
         self.sources.skip_next(index)
@@ -46,7 +52,7 @@ class StreamedShots:
 
     def _keep(self, index: int, update: WaveformUpdate, now: float) -> int:
         kept = self._kept[index]
-        ticket = max(kept, default=0)
+        ticket = next(reversed(kept), 0)
         last = kept.get(ticket)
         # A repeat keeps its ticket, so that the assembler can tell.
         if last is None or last.update.stamp != update.stamp or not _same_values(update, last.update):
@@ -62,8 +68,9 @@ class StreamedShots:
         if shots:  # Let go of all but each input's newest waveform, and those that still wait for their shot.
             wanted = set(self.sources.held_values().tolist())
             for kept in self._kept:
-                for ticket in [ticket for ticket in list(kept)[:-1] if ticket not in wanted]:
-                    del kept[ticket]
+                for ticket in list(kept)[:-1]:
+                    if ticket not in wanted:
+                        del kept[ticket]
         return shots
 
     def _shot_of(self, frame: Frame) -> Shot:
@@ -79,14 +86,16 @@ class StreamedShots:
         self._shots += 1
         status = np.where(spoilt, Status.STALE, frame.status)
         shot = Shot([], status, frame.stamp, frame.opened_at, frame.measured_at, self._shots)
-        for bpm, width in enumerate(self._widths):
-            first = bpm * self.sources.width
-            own = [None] * width if spoilt[bpm] else found[first : first + width]
-            shot.waveforms.append([each.update.values if each else None for each in own])
-            if any(each and each.update.cut for each in own):
-                shot.cut.add(bpm)
-            if any(each and each.update.padded for each in own):
-                shot.padded.add(bpm)
+        waveforms, places = [each.update.values if each else None for each in found], self.sources.width
+        for bpm, (width, is_spoilt) in enumerate(zip(self._widths, spoilt.tolist(), strict=True)):
+            shot.waveforms.append(
+                [None] * width if is_spoilt else waveforms[bpm * places : bpm * places + width]
+            )
+        for index, each in enumerate(found):
+            if each and each.update.cut and not spoilt[index // places]:
+                shot.cut.add(index // places)
+            if each and each.update.padded and not spoilt[index // places]:
+                shot.padded.add(index // places)
         return shot
 
 
