@@ -96,6 +96,16 @@ def test_with_two_threads_a_shot_is_fitted_during_the_optics_of_the_one_before(t
     assert (history.bench.store.number("T:RECORDS") >= 18) == keeps_up
 
 
+def test_a_pause_of_the_ioc_during_a_fit_counts_towards_the_records_age(tmp_path):
+    history = History(make_ring(tmp_path, turns_rate=2), fitting_time=0.1)
+    history.at(2.06, history.pause_ioc, 3)
+    history.at(2.06, history.spoil, ALL, 5, "silent")
+    history.run(2.05)
+    assert history.oracle.each("TBT:X")[1].all()
+    history.run(5.5)
+    assert not history.oracle.each("TBT:X")[1].any()
+
+
 def test_a_stream_of_puts_to_one_mask_starves_nobody(tmp_path):
     history = History(make_ring(tmp_path, 10, turns_rate=1), fitting_time=0.05)
     for count in range(8 * 28):

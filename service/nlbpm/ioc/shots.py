@@ -33,6 +33,7 @@ from nlbpm.pipeline.turn_fit import compile_turn_fit
 from nlbpm.pipeline.watch.ring import Watch
 
 _LONGEST_FIT = 5.0  # seconds of fitting that do not count towards a record's age
+_LONGEST_GAP = 0.1  # seconds between two reviews; the rest of a longer one was a pause of the whole process
 # Runs a job away from the frames, and then calls the second argument with its result, between two frames.
 RunJob = Callable[[Callable[[], Any], Callable[[Any], None]], None]
 
@@ -50,7 +51,7 @@ class _Job:
     shot: Shot
     settings: Settings
     tunes: Tunes | None
-    started_at: float
+    started_at: float  # by `_running_time`
 
 
 @dataclass(eq=False)
@@ -93,6 +94,7 @@ class ShotsService:
         self._is_fitting, self._unfinished = False, 0
         # A single shot can come again with more BPMs, and must then find itself served.
         self._most_unfinished = 2 if optics and optics.run_job and not timing.single_shots else 1
+        self._looked_at, self._paused_for = clock.now(), 0.0
         outputs.post("RECORDS", 0)
         compile_turn_fit(outputs.ring, settings)
 
@@ -116,9 +118,16 @@ class ShotsService:
         self._start_next()
 
     def review(self, now: float) -> None:
+        self._running_time(now)
         absent, stamp = self._sources.absent_status(), self._stamper.for_withdrawal(now)
         self.records.review(absent, now, stamp)
         self._ring_pvs.review(absent, now, stamp)
+
+    def _running_time(self, now: float) -> float:
+        """A clock that stands while the process is paused, since a pause is no part of a fit."""
+        self._paused_for += max(now - self._looked_at - _LONGEST_GAP, 0.0)
+        self._looked_at = max(self._looked_at, now)
+        return now - self._paused_for
 
     def _is_outdated(self, number: int) -> bool:
         differs = self._served[number].revisions != self._settings.revisions
@@ -142,7 +151,7 @@ class ShotsService:
         tunes = self._optics.tunes() if self._optics else None
         if shot.number in self._served:
             tunes = self._served[shot.number].tunes
-        job = _Job(shot, settings, tunes, now)
+        job = _Job(shot, settings, tunes, self._running_time(now))
         self._run_job(partial(self._fit, shot.under(settings), settings), partial(self._judge, job))
 
     def _fit(self, shot: Shot, settings: Settings) -> FittedTurns:
@@ -174,7 +183,7 @@ class ShotsService:
         if before is None:
             stamper = self._lone_stamper if shot.lone else self._stamper
             stamp = stamper.for_frame(shot.stamp, now, self._clock.host_stamp())
-            fitting_time = min(now - job.started_at, _LONGEST_FIT)
+            fitting_time = min(self._running_time(now) - job.started_at, _LONGEST_FIT)
             served = _Served(shot, job.tunes, stamp, fitting_time, settings.revisions, judged)
         else:
             served = replace(before, shot=shot, revisions=settings.revisions, judged=judged)
