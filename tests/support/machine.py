@@ -13,7 +13,7 @@ from support.lattice import at
 EXCITER = "SHAKER"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Machine:
     """Arrays have the planes, or the modes, on their first axis and the BPMs on the next. Positions are in mm."""
 
@@ -50,9 +50,15 @@ class Machine:
 
     @cached_property
     def cbar12(self):
-        # pyAT 0.9 carries C along the ring wrongly, so each BPM is made the ring's start in turn.
-        starts = [at.linopt4(self.ring.rotate(int(index)))[0] for index in self.monitors]
-        return np.array([start.C[0, 1] / np.sqrt(start.beta.prod()) for start in starts])
+        """From pyAT's one-turn matrix at each BPM, by Sagan and Rubin's formula."""
+        turn, along = self._matrices
+        turns = along[self.monitors] @ turn @ np.linalg.inv(along[self.monitors])
+        m, n = turns[:, :2, 2:], turns[:, 2:, :2]
+        h = m + np.array([[n[:, 1, 1], -n[:, 0, 1]], [-n[:, 1, 0], n[:, 0, 0]]]).transpose(2, 0, 1)
+        split = np.einsum("bii->b", turns[:, :2, :2] - turns[:, 2:, 2:])
+        root = np.sqrt(split**2 + 4 * np.linalg.det(h))
+        gamma = np.sqrt((1 + np.abs(split) / root) / 2)
+        return -h[:, 0, 1] * np.sign(split) / (gamma * root * np.sqrt(self.beta.prod(axis=0)))
 
     @cached_property
     def _matrices(self):
@@ -152,3 +158,25 @@ def of_motion(motion, rng=None, noise=0.01):
     if rng is not None:
         motion = motion + rng.normal(0, noise, motion.shape)
     return [TurnRecord(None, x, y) for x, y in zip(*motion, strict=True)]
+
+
+@cache
+def retuned(tunes, skew=0.0, name="soleil.m"):
+    """The design at these fractional tunes, and then with a thin skew quadrupole of this strength in 1/m."""
+    ring = design(name).ring.deepcopy()
+    quadrupoles = [(each, each.K) for each in ring[at.Quadrupole]]
+
+    def tunes_at(scales):
+        for quadrupole, strength in quadrupoles:
+            quadrupole.K = strength * scales[int(strength < 0)]
+        return at.linopt2(ring)[1].tune
+
+    scales = np.ones(2)
+    slopes = np.column_stack(
+        [(tunes_at(scales + step) - tunes_at(scales)) / 1e-5 for step in 1e-5 * np.eye(2)]
+    )
+    for _ in range(5):
+        scales -= np.linalg.solve(slopes, tunes_at(scales) - tunes)
+    assert np.abs(tunes_at(scales) - tunes).max() < 1e-5
+    ring.insert(len(ring) // 5, at.ThinMultipole("SKEW", [0, skew], [0, 0]))
+    return Machine(ring)

@@ -8,10 +8,11 @@ from nlbpm.beam.optics.turn_block import Singles
 
 _GROUP = 16  # turns
 _BURST_OVER_MOTION, _BURST_OVER_USUAL = 0.2, 10.0  # in power
-_SUSPECT_OVER_MOTION, _SUSPECT_OVER_RING = 0.03, 1.4  # in power
+_SUSPECT_OVER_MOTION, _SUSPECT_OVER_RING = 0.01, 1.4  # in power
 _SAME_READING = 0.02  # of the amplitude
-_STUCK_SHARE, _STUCK_TURNS = 0.04, 8
+_STUCK_SHARE, _STUCK_TURNS = 0.015, 8
 _STUCK_OVER_OTHERS = 3  # times as many turns as any other reading has
+_MISSED = 0.25  # of the amplitude
 _MOVING = 0.3  # of the amplitude, rms
 
 
@@ -49,9 +50,13 @@ def _has_bursts(misfit: Singles) -> Bools:
 def _sticks(readings: Singles, expected: Floats) -> bool:
     """Whether one reading comes back, wherever the beam is: some electronics give zero for a turn that they miss."""
     amplitude = np.sqrt(2 * np.mean(expected**2))
+    least = max(_STUCK_TURNS, int(_STUCK_SHARE * len(readings)))
+    # A sine dwells at its crests, so only the turns that the fit misses can tell.
+    misses = readings - expected
+    missed = np.abs(misses - median(misses)) > _MISSED * amplitude
+    readings, expected = readings[missed], expected[missed]
     width, ranked = _SAME_READING * amplitude, np.sort(readings)
-    least = max(_STUCK_TURNS, int(_STUCK_SHARE * len(ranked)))
-    if not np.any(ranked[least - 1 :] - ranked[: len(ranked) - least + 1] < width):
+    if len(ranked) < least or not np.any(ranked[least - 1 :] - ranked[: len(ranked) - least + 1] < width):
         return False
     alike = np.searchsorted(ranked, ranked + width, side="right") - np.arange(len(ranked))
     level = ranked[alike.argmax()]

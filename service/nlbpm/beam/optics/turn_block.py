@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.beam.optics.robust import typical
 from nlbpm.beam.optics.values import TurnRecord
 from nlbpm.compiled.jit import kernel
 
@@ -60,7 +61,9 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     present = np.flatnonzero(lengths >= MIN_TURNS)
     first_turn = int(turn_offset[present].min()) if len(present) else 0
     starts = turn_offset - first_turn
-    turns = int((starts + lengths)[present].max(initial=0))
+    turns = _shared_end((starts + lengths)[present])
+    lengths = np.minimum(lengths, turns - starts)
+    present = np.flatnonzero(lengths >= MIN_TURNS)
     positions, usable = np.zeros((2, len(records), turns), np.float32), np.zeros((len(records), turns), bool)
     centre = np.full((2, len(records)), np.nan)
     charges = np.empty(turns, np.float32)
@@ -76,12 +79,20 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     block = TurnBlock(positions, usable, centre, starts, first_turn, turns)
     for plane in positions:
         block.leave_out_spikes(plane)
+    alive = np.flatnonzero(block.counts() >= MIN_TURNS).tolist()
+    if not alive:
+        return replace(block, turns=0)
+    end = _shared_end(np.array([turns - usable[bpm, ::-1].argmax() for bpm in alive]))
+    start = -_shared_end(np.array([-usable[bpm].argmax() for bpm in alive]))
+    block = replace(block, turns=end).from_column(start)
     too_short = block.counts() < MIN_TURNS
     positions[:, too_short] = usable[too_short] = False
-    alive = np.flatnonzero(usable.any(axis=0))
-    if not len(alive):
-        return replace(block, turns=0)
-    return replace(block, turns=int(alive[-1]) + 1).from_column(int(alive[0]))
+    return block
+
+
+def _shared_end(ends: Ints) -> int:
+    """Up to where a third of the BPMs have turns. Beyond it, too few could bear witness to the ring's motion."""
+    return int(typical(ends)) if len(ends) else 0
 
 
 def _length(record: TurnRecord | None) -> int:
