@@ -1,6 +1,6 @@
 """omc3's analysis of the shots that benchmarks/optics.py wrote. It runs in omc3's own Python.
 
-Each folder holds shot.npz and, if there is a model, omc3's model files. The results go to omc3.npz beside them.
+Each folder holds shot.npz, options.json and perhaps omc3's model files. The results go to omc3.npz beside them.
 """
 
 import logging

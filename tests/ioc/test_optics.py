@@ -3,34 +3,19 @@
 import numpy as np
 import pytest
 
-from support.lattice import fodo_lattice
+from nlbpm.beam.optics.values import Driven, OpticsFault
+from nlbpm.pipeline.status import Status
+from support.lattice import fodo_lattice, write_model
 from support.lhc import lhc_motion, plain_phases
 from support.libca import INVALID, MINOR, NO_ALARM, NORMAL
-from support.live import REPLAYED, TURNS, Rig, button_inputs, write_ring
-from support.round_pipe import round_pipe_signals
-from support.turns import CHARGE, NOISE, orbit, rms, wrapped
+from support.live import REPLAYED, TURNS, Rig, write_ring
+from support.ring_shot import waveforms
+from support.turns import NOISE, orbit, rms, wrapped
 
 BPMS, LENGTH, LATE = 12, 1024, 5
 ADVANCE_LIMIT, TUNE_LIMIT = 1e-3, 1e-5
 REVOLUTION = 390_130.0
 SHAKER = 'record(ao, "SHAKER:X") { field(VAL, 0) field(PINI, YES) }\n'
-
-
-def waveforms(names, x, y, rng=None):
-    signals = CHARGE * round_pipe_signals(x, y)
-    if rng is not None:
-        signals = np.rint(signals + rng.normal(0, NOISE, signals.shape))
-    return {
-        pv: frames
-        for name, record in zip(names, signals, strict=True)
-        for pv, frames in button_inputs(name, record[None], TURNS).items()
-    }
-
-
-def write_model(path, lattice):
-    columns = np.column_stack([lattice.beta, lattice.phase / (2 * np.pi)]).tolist()
-    rows = [f'"{name}" {" ".join(map(str, row))}' for name, row in zip(lattice.names, columns, strict=True)]
-    path.write_text("\n".join(["* NAME BETX BETY MUX MUY", "$ %s %le %le %le %le", *rows]))
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +70,35 @@ def test_tunes_advances_beta_and_coupling_are_pyats(ca, shared):
     for name, (row, column) in {"12_X": (0, 1), "12_Y": (0, 1), "22": (1, 1), "11": (0, 0)}.items():
         truth = machine.cbar[:, row, column]
         assert rms(ca.get(f"OPTICS:CBAR{name}").values - truth) < 0.002 < rms(truth) / 5
+
+
+def test_beta_from_phase_the_errors_and_the_spectra_are_served(ca, shared):
+    machine = shared.machine
+    for plane, name in enumerate("XY"):
+        beta, error = (ca.get(f"OPTICS:BETA_PHASE{part}_{name}").values for part in ("", "_ERR"))
+        assert beta == pytest.approx(machine.beta[:, plane], rel=0.01)
+        assert rms((beta - machine.beta[:, plane]) / error) < 2
+        misses = ca.get(f"OPTICS:CBAR12_{name}").values - machine.cbar[:, 0, 1]
+        assert 0.5 < rms(misses / ca.get(f"OPTICS:CBAR_ERR_{name}").values) < 2
+        tunes, sizes = (ca.get(f"OPTICS:SPECTRUM{part}_{name}").values for part in ("_TUNE", ""))
+        assert tunes[sizes.argmax()] == pytest.approx(machine.tunes[plane], abs=1 / LENGTH)
+        assert ca.get(f"OPTICS:DRIVEN_{name}").value == Driven.LOOKS_DRIVEN  # Nothing damps this beam.
+
+
+def test_bpms_that_part_from_the_ring_are_invalid_and_say_why(ca, shared):
+    motion = shared.motion.copy()
+    motion[:, 2, 500:-1] = shared.motion[:, 2, 501:]
+    motion[:, 7, :-1] = shared.motion[:, 7, 1:]
+    motion[1, 9] *= -1
+    positions = shared.orbit + motion[..., :LENGTH]
+    shared.upstream.set_frames(waveforms(shared.names, *positions, np.random.default_rng(4)))
+    faults = np.zeros(BPMS)
+    faults[[2, 7, 9]] = OpticsFault.UNLIKE_RING, OpticsFault.OUT_OF_STEP, OpticsFault.REVERSED
+    ca.wait_until("OPTICS:FAULT", lambda reply: np.array_equal(reply.values, faults))
+    assert [ca.get(f"{name}:OPTICS_FAULT").value for name in shared.names] == faults.tolist()
+    severities = [ca.get(pv).severity for pv in ("BPM003:PHASE_X", "BPM008:BETA_Y", "BPM010:PHASE_Y")]
+    assert (severities, ca.get("BPM010:PHASE_X").severity) == ([INVALID] * 3, NO_ALARM)
+    assert (ca.get("BPM010:CBAR12_X").severity, ca.get("BPM003:TBT:X").severity) == (INVALID, NO_ALARM)
 
 
 def test_each_bpms_pvs_are_the_vectors_elements_with_the_upstream_timestamp(ca, shared):
@@ -145,10 +159,13 @@ def test_lhc_motion_on_a_large_orbit_gives_its_tunes_and_phases(rig, real_data):
     motion = lhc_motion(real_data("lhc-250-turns.sdds"))
     names = [f"B{index}" for index in range(motion.shape[1])]
     closed = orbit(np.random.default_rng(3), len(names))
-    upstream = rig.base(waveforms(names, *(closed + motion)), rate=2, kind="DOUBLE")
-    inputs = {"signals": None, "turns": TURNS, "rate": 2, "deadline": 1, "stale_after": 10}
+    shot = waveforms(names, *(closed + motion))
+    upstream = rig.base(shot, kind="DOUBLE", mute=True)
+    inputs = {"signals": None, "turns": TURNS, "turns_rate": "triggered", "turns_deadline": 20}
     ring = write_ring(rig.folder, names, inputs, optics={"tune_x": 62.28, "tune_y": 60.31})
     ca = rig.client(rig.ioc(ring, [upstream.port]))
+    ca.wait_until("ORBIT:STATUS", lambda reply: Status.DISCONNECTED not in reply.values)
+    upstream.fire({name: frames[0] for name, frames in shot.items()})
     for plane, positions, tune in zip("XY", motion, (0.270, 0.322), strict=True):
         phase = ca.wait_until(f"OPTICS:PHASE_{plane}", lambda reply: np.isfinite(reply.values).mean() > 0.95)
         measured = ca.get(f"OPTICS:TUNE_{plane}").value

@@ -106,3 +106,9 @@ def _set_tunes(ring, wanted):
         if np.abs(now - wanted).max() < 1e-7:
             return
     raise AssertionError(f"the lattice reached tunes {now}, not {wanted}")
+
+
+def write_model(path, lattice):
+    columns = np.column_stack([lattice.beta, lattice.phase / (2 * np.pi)]).tolist()
+    rows = [f'"{name}" {" ".join(map(str, row))}' for name, row in zip(lattice.names, columns, strict=True)]
+    path.write_text("\n".join(["* NAME BETX BETY MUX MUY", "$ %s %le %le %le %le", *rows]))

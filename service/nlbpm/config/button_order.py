@@ -43,6 +43,14 @@ class ButtonOrder:
         """A copy with the last axis taken from the paper's order to the site's."""
         return _pick(values, [PAPER_LABELS.index(label) for label in self.labels])
 
+    def mirrored(self, planes: Sequence[str]) -> "ButtonOrder":
+        """The order that reverses these planes, of "x" and "y"."""
+        labels = self.labels
+        for plane in planes:
+            other = {f"+{plane}": f"-{plane}", f"-{plane}": f"+{plane}"}
+            labels = tuple(other.get(each[:2], each[:2]) + other.get(each[2:], each[2:]) for each in labels)
+        return ButtonOrder(labels)
+
     def __str__(self) -> str:
         names = [name for name, labels in _NAMED.items() if labels == self.labels]
         return names[0] if names else f"[{','.join(self.labels)}]"

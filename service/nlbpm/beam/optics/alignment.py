@@ -39,6 +39,7 @@ class Alignment:
     out_of_step: Bools  # that is not what it has
     reversed: Bools  # (planes, BPMs)
     unexplained: Bools  # far from two neighbours that agree, by no whole number of turns
+    scatter: Floats  # rad, in each plane: of sound advances about the model's; NaN for a plane without phases
 
 
 def find_alignment(
@@ -48,7 +49,7 @@ def find_alignment(
     count = len(turn_offset)
     judged, unexplained = np.zeros((2, count), bool)
     states = np.zeros(count, np.int64)
-    seen = np.zeros((2, count), bool)
+    seen, typical = np.zeros((2, count), bool), np.full(2, np.nan)
     if model is not None and readings:
         ring = _Phases(readings, model)
         seen = np.isfinite(ring.excess)
@@ -59,13 +60,13 @@ def find_alignment(
             chain = np.flatnonzero(measured[measured.sum(axis=1).argmax()])
         if len(chain) >= _LEAST_BPMS:
             judged = measured.any(axis=0)
-            ring.measure_scatter(chain)
+            typical = ring.measure_scatter(chain)
             chain = chain[~ring.stands_alone(chain)]
             states[chain] = ring.block_states(chain)
             for bpm in np.setdiff1d(np.flatnonzero(judged), chain).tolist():
                 states[bpm], unexplained[bpm] = ring.lone_state(bpm, chain, states)
     turns, flips = _STATES[states, 0], _STATES[states, 1:].T
-    return Alignment(judged, turn_offset + turns, turns != 0, (flips == 1) & seen, unexplained)
+    return Alignment(judged, turn_offset + turns, turns != 0, (flips == 1) & seen, unexplained, typical)
 
 
 class _Phases:
@@ -84,13 +85,15 @@ class _Phases:
             if np.isfinite(reading.tune):
                 self._shifts[reading.plane] += 2 * np.pi * reading.tune * _STATES[:, 0]
 
-    def measure_scatter(self, chain: Ints) -> None:
+    def measure_scatter(self, chain: Ints) -> Floats:
         steps, _ = self._steps(chain[:-1], chain[1:])
+        typical = np.array([scatter(each) for each in steps])
         for plane in (0, 1):
             # Where advances alternate between small and large, only the large ones show the lattice's errors.
             sizes = np.sort(np.abs(steps[plane, np.isfinite(steps[plane])]))
             upper = sizes[len(sizes) * 7 // 10] if len(sizes) >= 4 * _LEAST_BPMS else 0.0
-            self._scatter[plane] = np.fmax(scatter(steps[plane]), max(upper, _LEAST_SCATTER))
+            self._scatter[plane] = np.fmax(typical[plane], max(upper, _LEAST_SCATTER))
+        return typical
 
     def stands_alone(self, chain: Ints) -> Bools:
         """Far from both its neighbours, which agree with each other."""

@@ -1,12 +1,16 @@
 """Try a ring's inputs: which connect, what they are, how they post, and whether they look like a beam."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from nlbpm.beam.optics.values import Tunes
 from nlbpm.ca.environment import ClientSettings
+from nlbpm.ca.protocol import Severity
 from nlbpm.config.keys.ring import MOST_BPMS
 from nlbpm.config.ring import Ring
 from nlbpm.files.terminal import duration, some
+from nlbpm.pipeline.phases import tunes_from
 from nlbpm.tools.check import links
 from nlbpm.tools.check.beam import BLIND_SPOTS, check_beam
 from nlbpm.tools.check.findings import Finding
@@ -14,6 +18,7 @@ from nlbpm.tools.check.followed import Followed
 from nlbpm.tools.check.groups import InputGroup, input_groups
 from nlbpm.tools.check.listening import Heard, Listener, Shape, listen
 from nlbpm.tools.check.offsets import followed_offsets, running_offsets, served_offset_pvs
+from nlbpm.tools.check.phases import check_phases
 from nlbpm.tools.check.quiet import deadband_field, quiet_findings
 from nlbpm.tools.check.shapes import shape_findings
 from nlbpm.tools.check.shots import find_kick, judge_shots, runs_free, shot_window
@@ -70,7 +75,9 @@ def check_wiring(
 
     report, followed = _Report(each_input), Followed(ring, site_settings)
     for group in groups:
-        lines, found = _check_group(ring, group, heard, list(deadbands.values()), followed)
+        lines, found = _check_group(
+            ring, group, heard, list(deadbands.values()), followed, _tunes(ring, tunes)
+        )
         report.add(group.label, [heard[name] for name in group.names], lines, found)
     inputs = list(site_settings.values())
     found = links.link_findings(inputs) + followed.findings()
@@ -95,8 +102,24 @@ def _tune_pvs(ring: Ring) -> list[str]:
     return [name for name in given if isinstance(name, str)]
 
 
+def _tunes(ring: Ring, heard: Mapping[str, Heard]) -> Tunes:
+    """As the IOC would have them from their PVs."""
+    if ring.optics is None:
+        return Tunes()
+    readings = [math.nan] * 4
+    for at, name in enumerate((ring.optics.shaker_x, ring.optics.shaker_y, *ring.optics.free_tunes)):
+        if isinstance(name, str) and len(updates := heard[name].updates):
+            readings[at] = math.nan if updates["severity"][-1] == Severity.INVALID else updates["value"][-1]
+    return tunes_from(ring.optics, readings)
+
+
 def _check_group(
-    ring: Ring, group: InputGroup, heard: Mapping[str, Heard], deadbands: Sequence[Heard], followed: Followed
+    ring: Ring,
+    group: InputGroup,
+    heard: Mapping[str, Heard],
+    deadbands: Sequence[Heard],
+    followed: Followed,
+    tunes: Tunes,
 ) -> tuple[list[str], list[Finding]]:
     members = {bpm: names for bpm, names in group.members.items() if not followed.is_left_out(bpm)}
     group = replace(group, members=members)
@@ -119,6 +142,9 @@ def _check_group(
     findings += found + shape_findings(ring, group, heard)
     if not group.is_lockin:
         measured, found = check_beam(ring, group, heard, window)
+        lines, findings = lines + measured, findings + found
+    if group.is_waveform:
+        measured, found = check_phases(ring, group, heard, window, tunes)
         lines, findings = lines + measured, findings + found
     return lines, findings
 
