@@ -3,6 +3,7 @@
 Each folder holds shot.npz, options.json and perhaps omc3's model files. The results go to omc3.npz beside them.
 """
 
+import json
 import logging
 import sys
 import time
@@ -28,16 +29,19 @@ def analyse(folder):
         "outputdir": out,
         "unit": "mm",
         "clean": True,
-        "tunes": [*shot["tunes"].tolist(), 0.0],
-        "tolerance": float(shot["tolerance"]),
-        "tune_clean_limit": float(shot["tune_clean_limit"]),
-        "turn_bits": 16,
+        "turn_bits": 14,
+        "output_bits": 10,
         "to_write": ["lin"],
         "n_jobs": 1,
+        **json.loads((folder / "options.json").read_text()),
     }
-    if (folder / "twiss.dat").exists():
+    if (folder / "twiss_elements.dat").exists():
         compensation = "model" if (folder / "twiss_ac.dat").exists() else "none"
         options |= {"optics": True, "accel": "generic", "model_dir": folder, "compensation": compensation}
+    for path in folder.glob("twiss*.dat"):  # It needs these columns, though no result here rests on them.
+        table = tfs.read(path)
+        zeros = dict.fromkeys(("X", "Y", "DY", "DPX", "DPY", "R11", "R12", "R21", "R22"), 0.0)
+        tfs.write(path, table.assign(DX=1.0, **zeros), table.headers)
     started = time.process_time()
     hole_in_one_entrypoint(**options)
     results = {"cpu": time.process_time() - started}
