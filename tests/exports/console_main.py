@@ -1,5 +1,6 @@
 """PyDM as `viewer` starts it, with an operator's hands and eyes: one JSON request a line in, one answer a line out."""
 
+import faulthandler
 import json
 import select
 import sys
@@ -78,12 +79,15 @@ def enter(text, index=0):
 
 
 def back():
+    """PyDM gives the whole window the size of the page that it returns to, which would lose the bars' height."""
+    page = window().display_widget()
+    page.previous_display.resize(page.previous_display.size() + window().size() - page.size())
     window().back()
 
 
 def home():
     while window().display_widget().previous_display:
-        window().back()
+        back()
 
 
 def redraw():
@@ -122,10 +126,12 @@ def serve():
             QApplication.quit()
             return
         name, arguments = json.loads(line)
+        faulthandler.dump_traceback_later(60, exit=True)
         try:
             answer = globals()[name](*arguments)
         except Exception as error:
             answer = {"failed": repr(error)}
+        faulthandler.cancel_dump_traceback_later()
         print(json.dumps(answer), flush=True)
     QTimer.singleShot(10, serve)
 

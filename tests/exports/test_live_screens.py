@@ -82,8 +82,12 @@ def test_every_pv_in_the_phoebus_screens_connects_and_each_control_can_write(liv
     assert {file for file, _ in seen} == {path.name for path in tmp_path.iterdir()}
     assert {f"{name}:TBT:WINDOW_X:PLOT" for name in NAMES} < read
     live.ca.connect(*read, *written)
-    switches = {f"{name}:{switch}" for name in NAMES for switch in ("ENABLE", "MASK")}
-    assert written == switches | {"MODE", "AVERAGE", "RELOAD", "ORBIT:REF:CAPTURE"}
+    switches = {
+        f"{name}:{switch}"
+        for name in NAMES
+        for switch in ("ENABLE", "MASK", "ACCEPT", "OFFSET_X", "OFFSET_Y")
+    }
+    assert written == switches | {"MODE", "AVERAGE", "RELOAD", "ORBIT:REF:CAPTURE", "TBT:TURN", "ACCEPT"}
     assert all(map(live.ca.may_write, written))
 
 
@@ -103,7 +107,7 @@ def test_the_overview_draws_the_orbit_and_the_advances_against_the_model(console
     console.wait_to_see(lambda view: view["readings"][pv("ORBIT:USABLE")] == ["4", Colour.FIELD])
 
 
-@pytest.mark.parametrize("button", [None, "Optics", "Health", "List 1–4"])
+@pytest.mark.parametrize("button", [None, "Trajectory", "Optics", "Offsets", "Health", "List 1–4"])
 def test_a_page_fits_its_window_under_pydms_bars_and_no_text_is_cut(console, button):
     if button:
         console.do("click", button)
@@ -168,6 +172,43 @@ def test_a_tile_opens_the_page_of_its_bpm(console, live):
     live.ca.wait_for_text(f"{NAMES[0]}:MASK", "+x+y")
     console.do("click", "Use all four", "Yes")
     live.ca.wait_for_text(f"{NAMES[0]}:MASK", "none")
+
+
+def test_an_offset_that_is_typed_moves_the_beam_and_its_chamber_together(console, live):
+    console.do("click", NAMES[2])
+    console.wait_to_see(lambda view: draws(view, pv("NONLINEAR_Y:PLOT", 2), [Y[2]] * 2))
+    console.do("enter", "0.25", 1)
+    console.wait_to_see(
+        lambda view: (
+            draws(view, pv("NONLINEAR_Y:PLOT", 2), [Y[2] - 0.25] * 2)
+            and max(view["curves"][pv("OUTLINE:Y", 2)][1]) == pytest.approx(11.75, abs=0.01)
+        )
+    )
+    console.do("home")
+    console.do("click", "Offsets")
+    console.wait_to_see(lambda view: draws(view, pv("ORBIT:OFFSET:Y"), [0, 0, 0.25, 0]))
+    live.ca.put(f"{NAMES[2]}:OFFSET_Y", 0)
+
+
+def test_the_trajectory_and_the_optics_pages_draw_the_shot(console, live):
+    console.do("click", "Trajectory")
+    console.wait_to_see(lambda view: view["readings"][pv("TBT:AGE")][1] == Colour.FIELD)
+    console.do("enter", "7")
+    on_that_turn = X + 0.5 * np.cos(2 * np.pi * 0.23 * 7 + PHASES)
+    console.wait_to_see(lambda view: draws(view, pv("TBT:ORBIT:X:PLOT"), on_that_turn))
+    live.ca.put("TBT:TURN", 0)
+    console.do("home")
+    console.do("click", "Optics")
+    view = console.wait_to_see(
+        lambda view: (
+            draws(view, pv("OPTICS:BETA_BEAT_Y:PLOT"), [0] * 4, 0.5)
+            and len(view["curves"][pv("OPTICS:SPECTRUM_X")][1])
+            and len(view["curves"][pv("OPTICS:PEAK_X:PLOT")][0])
+        )
+    )
+    tunes, heights = view["curves"][pv("OPTICS:SPECTRUM_X")]
+    marked = view["curves"][pv("OPTICS:PEAK_X:PLOT")][0][0]
+    assert (tunes[np.nanargmax(heights)], marked) == pytest.approx((0.23, 0.23), abs=0.005)
 
 
 def test_a_held_value_is_never_shown_as_a_measurement(console, live):
@@ -241,7 +282,7 @@ def test_nothing_looks_live_once_the_ioc_is_gone_or_has_no_inputs(console, live)
     console.wait_to_see(
         lambda view: (
             not view["curves"]
-            and view["labels"].count("No usable record") == 6
+            and view["labels"].count("No fresh shot") == 6
             and view["readings"][pv("STATUS", 0)] == ["DISCONNECTED", Colour.MAJOR]
             and view["readings"][pv("X", 0)][1] == Colour.INVALID
         )

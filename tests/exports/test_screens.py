@@ -85,7 +85,7 @@ def test_phoebus_pages_fit_a_monitor_and_no_control_or_reading_covers_another(ex
 
 def test_every_button_that_writes_asks_first(tmp_path):
     _, folder = export(tmp_path, "abcd")
-    for page, count in (("overview", 4), ("bpm", 7)):
+    for page, count in (("overview", 4), ("bpm", 8), ("offsets", 1)):
         bob, ui = (ElementTree.parse(folder / f"{page}.{suffix}") for suffix in ("bob", "ui"))
         writers = bob.findall(".//action[@type='write_pv']/../..")
         assert [each.findtext("confirm_dialog") for each in writers] == ["true"] * count

@@ -117,10 +117,11 @@ def _status(pvs: Pvs) -> Box:
         _halves(_line(pvs, "Position", "STATUS"), _line(pvs, "Input fault", "INPUT_FAULT")),
         _halves(_line(pvs, "In use", "ENABLE"), row(*switch, gap=4)),
     ]
-    if "NAME:ACCEPT" in pvs.rows:
+    if pvs.ring.file.watch.gains:
         question = f"Take this BPM's present state as normal?\n{ANY_BPM}"
         accept = pvs.put("Accept as normal", "NAME:ACCEPT", "accept", question)
-        lines.append(_halves(_line(pvs, "Gain change", "GAIN_CHANGE"), row(accept)))
+        button = pvs.reading("NAME:CHANGED_BUTTON", 80)
+        lines.append(_halves(_line(pvs, "Gain change", "GAIN_CHANGE"), row(button, accept, gap=4)))
     return panel("Status", *lines)
 
 

@@ -36,7 +36,7 @@ HEADER = 30
 # What may be of any size, with its digits after the point. In a fixed notation it would lose its head or its tail.
 _EXPONENTIAL = {
     **{f"NAME:{name}": 4 for name in ("Q", "SUM", "S1", "S2", "S3", "S4")},
-    **{f"NAME:{name}": 2 for name in ("X_ERR", "Y_ERR", "CHI2", "PHASE_ERR_X", "PHASE_ERR_Y")},
+    **{f"NAME:{name}": 2 for name in ("X_ERR", "Y_ERR", "CHI2", "RESIDUAL", "PHASE_ERR_X", "PHASE_ERR_Y")},
 }
 
 

@@ -134,11 +134,11 @@ def _offsets(pvs: Pvs) -> list[Widget]:
             for plane, colour in PLANES.items()
         ]
         rows.append(row(*charts))
-    if "ACCEPT" not in pvs.rows:
+    if not pvs.ring.file.watch.gains:
         return rows
-    change = plots.plot("No usable BPM", plots.points("ORBIT:GAIN_CHANGE", Colour.OTHER))
+    change = plots.plot("The watch is off", plots.points("ORBIT:GAIN_CHANGE", Colour.OTHER))
     question = "Take the present state of every BPM as normal?\nEach change that was seen is forgotten."
     accept = pvs.put("Accept all as normal", "ACCEPT", "accept", question, size=220)
     hint = Label("A BPM's own page sets its offsets, and accepts its change alone.")
-    title = "Change of one button's gain that would explain each BPM's residual"
+    title = "Change of one button's gain that would explain each BPM's residual; 0.01 is 1%"
     return [*rows, chart(title, change), _strip(hint, accept, height=BUTTON)]
