@@ -36,14 +36,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--sdds", type=Path, metavar="FILE", help="also write the turns' positions for omc3, in mm")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--inputs", choices=("signals", "turns"), help="which to record (default: turns, if there are any)")
-    add("-n", "--count", type=whole, metavar="N", help="frames or acquisitions (default: 100 or 1)")
+    add("-n", "--count", type=whole, metavar="N", help="frames or shots (default: 100 or 1)")
     add("--seconds", type=positive, metavar="S", help="record for this long")
-    add("--wait", type=positive, metavar="S", help="give up when nothing comes for this long (default: 30)")
+    add(
+        "--wait",
+        type=positive,
+        metavar="S",
+        help="give up after so long without data (default: 30, unless triggered)",
+    )
     add(
         "--settings",
         choices=("auto", "ioc", "files"),
         default="auto",
-        help="whose mode, gains and masks to fit with (default: the running IOC's, else the files')",
+        help="whose mode, gains, masks and offsets to fit with (default: the running IOC's, else the files')",
     )
     add("--unmasked", action="store_true", help="also record disabled BPMs and masked buttons")
 
@@ -104,7 +109,7 @@ def _capture(ring: "Ring", args: argparse.Namespace) -> "tuple[Captured | None, 
         raise InputError(_NO_TURNS)
     count = args.count or (None if args.seconds else _USUAL_COUNT[inputs])
     request = Request(inputs, count, args.seconds, args.wait, args.settings, args.unmasked)
-    unit = " acquisitions" if inputs == "turns" else " frames"
+    unit = " shots" if inputs == "turns" else " frames"
     with tqdm(total=count, unit=unit, disable=not sys.stderr.isatty(), leave=False) as bar:
         recorder = Recorder(ring, request, ClientSettings.from_environment(), _say, bar.update)
         failure = run_until_stopped(recorder.run)

@@ -84,7 +84,9 @@ def _trusted_extent(response: ResponseMap, axis: complex) -> str:
 
 def _inputs(group: InputGroup, order: ButtonOrder) -> list[str]:
     timing = group.timing
-    sync = f"timestamp, within {duration(timing.tolerance)}" if timing.by_timestamp else "latest"
+    sync = "timestamp" if timing.by_timestamp else "latest"
+    if timing.by_timestamp or timing.single_shots:
+        sync += f", within {duration(timing.tolerance)}"
     usual = {
         bpm: None
         for bpm, names in group.members.items()

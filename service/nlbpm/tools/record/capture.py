@@ -109,9 +109,10 @@ class Recorder:
                 await self._done.wait()
             finally:
                 self.captured.dropped = self._feed.sources.dropped - dropped_before
-                at_end = self._ioc.settings() if self._ioc and source == "ioc" else None
+                from_ioc = self._ioc.settings() if self._ioc else None
+                at_end = from_ioc if source == "ioc" else in_force.following(self._followed)
                 if at_end and at_end.measured_otherwise(in_force).any():
-                    self._say("the IOC's settings changed meanwhile; all is fitted with those at the start")
+                    self._say("the settings changed meanwhile; all is fitted with those at the start")
 
     async def _settings(self, connect_by: float) -> tuple[Settings, str]:
         served = await self._ioc.wait(_IOC_SECONDS[self._request.settings]) if self._ioc else None

@@ -21,7 +21,7 @@ _FORMAT_KEY = "nlbpm_record_format"
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A capture is a frame or an acquisition; a sample is a frame or a turn. Buttons are in the paper's order."""
+    """A capture is a frame or a shot; a sample is a frame or a turn. Buttons are in the paper's order."""
 
     inputs: str  # signals or turns
     mode: str
@@ -36,7 +36,7 @@ class Recording:
     gains: Floats
     pedestals: Floats
     noise: Floats
-    offset: Floats
+    offset: Floats  # in force at the start; NaN where a followed one had never come
     roll: Floats
     turn_offset: Ints
     enabled: Bools

@@ -58,7 +58,7 @@ def _summary(recording: Recording, path: Path) -> Iterator[str]:
     if recording.inputs == "turns":
         least, most = recording.lengths.min(), recording.lengths.max()
         turns = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        what = f"{counted(captures, 'acquisition')} of {turns} turns"
+        what = f"{counted(captures, 'shot')} of {turns} turns"
     else:
         what = counted(captures, "frame")
     yield f"Wrote {what} from {counted(bpms, 'BPM')} to {path}, in {recording.mode} mode."
@@ -70,7 +70,7 @@ def _summary(recording: Recording, path: Path) -> Iterator[str]:
 
 
 def save_sdds(recording: Recording, path: Path, overwrite: bool, tell: Callable[[str], None]) -> bool:
-    """One file an acquisition, numbered if there are several. Whether any had usable turns."""
+    """One file a shot, numbered if there are several. Whether any had usable turns."""
     count, wrote = len(recording.lengths), False
     for capture in range(count):
         if (turns := usable_turns(recording, capture)) is None:

@@ -1,4 +1,4 @@
-"""An acquisition's positions as the LHC's binary SDDS, which the `turn_by_turn` package and omc3 read.
+"""A shot's positions as the LHC's binary SDDS, which the `turn_by_turn` package and omc3 read.
 
 That format has no statuses, and omc3 cannot analyse a NaN, so it gets a block of BPMs and turns that are all usable.
 """

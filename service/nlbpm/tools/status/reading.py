@@ -31,7 +31,7 @@ _NUMBERS = {
 }
 _UNIT = "ORBIT:RMS_X.EGU"
 _OFFSETS = ("ORBIT:OFFSET:X", "ORBIT:OFFSET:Y")
-_OPTIONAL = ("TBT:AGE", *_OFFSETS)  # Not every ring has them, nor every version.
+_OPTIONAL = ("TBT:AGE", "ORBIT:GAIN_CHANGE", *_OFFSETS)  # Not every ring has them, nor every version.
 _OPTIONAL_PATIENCE = 0.2
 _OTHERS = ("HEARTBEAT", "MODE", "UPTIME", "NAMES", "ORBIT:STATUS", "ORBIT:INPUT_FAULT", "CLOCK_FAULT")
 _MESSAGES = ("GAINS_MESSAGE", "STATE_MESSAGE")
@@ -106,11 +106,6 @@ class StatusWatch:
         names = [read_text(name) for name in self._values("NAMES")]
         statuses = self._values("ORBIT:STATUS")
         mode = MODES[self._values("MODE")[0]]
-        troubles = [
-            found
-            for name, status, fault in zip(names, statuses, self._values("ORBIT:INPUT_FAULT"), strict=False)
-            if (found := trouble(name, Status(status), InputFault(fault), mode))
-        ]
         faults = [
             read_text(self._latest[suffix].values.tobytes())
             for suffix in _MESSAGES
@@ -131,10 +126,22 @@ class StatusWatch:
             bpms=len(names),
             usable=usable,
             numbers={key: self._number(suffix) for key, suffix in _NUMBERS.items()},
-            troubles=troubles,
+            troubles=self._troubles(names, mode),
             has_shots="TBT:AGE" in self._latest,
             offsets_mm=self._offsets(names),
         )
+
+    def _troubles(self, names: list[str], mode: str) -> list[Trouble]:
+        is_watched = "ORBIT:GAIN_CHANGE" in self._latest
+        changes = self._values("ORBIT:GAIN_CHANGE") if is_watched else [math.nan] * len(names)
+        bpms = zip(
+            names, self._values("ORBIT:STATUS"), self._values("ORBIT:INPUT_FAULT"), changes, strict=False
+        )
+        found = (
+            trouble(name, Status(status), InputFault(fault), change, mode)
+            for name, status, fault, change in bpms
+        )
+        return [each for each in found if each]
 
     def _offsets(self, names: list[str]) -> dict[str, tuple[float | None, ...]] | None:
         if not self._latest.keys() >= set(_OFFSETS):

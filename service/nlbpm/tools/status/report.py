@@ -40,7 +40,8 @@ def as_text(report: Report, every_offset: bool = False) -> str:
     alike = defaultdict(list)
     for trouble in sorted(report.troubles, key=lambda trouble: trouble.usable):
         label = trouble.input_fault if trouble.status == "OK" else trouble.status
-        alike[f"{label}: {trouble.reason}"].append(trouble.name)
+        change = "" if trouble.gain_change is None else f"({trouble.gain_change:+.1%})"
+        alike[f"{label}: {trouble.reason}"].append(trouble.name + change)
     for cause, names in alike.items():
         listed = textwrap.wrap(" ".join(names), 96, break_on_hyphens=False)
         lines += [f"  {cause}", *(f"    {line}" for line in listed)]

@@ -1,5 +1,6 @@
 """What is wrong with a BPM, in an operator's words."""
 
+import math
 from dataclasses import dataclass
 
 from nlbpm.pipeline.status import LAST_USABLE, InputFault, Status
@@ -13,7 +14,7 @@ _REASONS = {
     Status.BAD_SIGNAL: "no beam position gives these signals; look for a dead button",
     Status.STALE: "it is missing from the frames",
     Status.DISCONNECTED: "an input PV is not connected",
-    Status.DISABLED: "an operator has left it out",
+    Status.DISABLED: "an operator, or its enable PV, has left it out",
     Status.NO_SETTING: "a PV of its offsets or its enable has given no value yet",
 }
 _POOR_IF_LINEAR = "the linear position fits the signals poorly; try MODE nonlinear, then check its gains"
@@ -29,7 +30,7 @@ _FAULT_REASONS = {
     InputFault.SETTING_HELD: "a PV of its offsets or its enable is away, and the last value is in force",
     InputFault.NOT_TURNS: "turns_when does not say that its waveforms are turns",
     InputFault.REPEATED: "its readings repeat more often than their noise allows",
-    InputFault.GAIN_CHANGED: "a button's gain has changed; see its GAIN_CHANGE, and mend, mask or ACCEPT it",
+    InputFault.GAIN_CHANGED: "a button's gain has changed; repair it, MASK it or ACCEPT the change",
 }
 
 
@@ -40,16 +41,18 @@ class Trouble:
     input_fault: str
     usable: bool
     reason: str
+    gain_change: float | None = None  # where that is the trouble; 0.01 is 1%
 
 
-def trouble(name: str, status: Status, fault: InputFault, mode: str) -> Trouble | None:
+def trouble(name: str, status: Status, fault: InputFault, gain_change: float, mode: str) -> Trouble | None:
     usable = status <= LAST_USABLE
     if status == Status.OK:
         if fault != InputFault.SETTING_HELD:
             return None
         reason = _FAULT_REASONS[fault]
     elif fault == InputFault.GAIN_CHANGED:
-        reason = _FAULT_REASONS[fault]
+        change = gain_change if math.isfinite(gain_change) else None
+        return Trouble(name, status.name, fault.name, usable, _FAULT_REASONS[fault], change)
     elif status == Status.POOR_FIT and mode == "linear":
         reason = _POOR_IF_LINEAR
     elif usable or fault == InputFault.SETTING_HELD:
