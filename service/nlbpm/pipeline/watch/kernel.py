@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlbpm.arrays import Bools, Floats, Ints, Records
-from nlbpm.compiled.parts import entry, inlined, part
+from nlbpm.compiled.parts import brief_entry, inlined, part
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.watch.blame import largest_change
 from nlbpm.pipeline.watch.judge import judge, note_step, residual_refutes
@@ -155,7 +155,7 @@ def _level_under(state: State, setup: State, masked: int) -> int:
     return _level_of(abs(_change_of(state)), state.level, setup.minor, setup.invalid)
 
 
-@entry
+@brief_entry
 def list_levels(states: Records, setups: Records, levels: Ints) -> None:
     """Fill in each BPM's level with no button masked, and then with each."""
     for bpm in range(len(states)):
@@ -183,7 +183,7 @@ def _give_verdict(bpm: int, level: int, repeating: bool, status: Ints, table: Fl
         status[bpm] = max(status[bpm], Status.POOR_FIT.value)
 
 
-@entry
+@brief_entry
 def watch_frame(
     states: Records,
     setups: Records,
