@@ -86,6 +86,17 @@ def test_scale_errors_of_3_percent_are_recovered_from_pyats_orbits(tmp_path):
     assert one_sided("scale")[large] == pytest.approx(scales[large], abs=0.005)
 
 
+def test_a_ring_of_low_compaction_is_not_biased_by_its_third_order(tmp_path):
+    """Δf/f = −(α δ + α₂ δ²), with a light source's α and α₂; a parabola's slope is 0.3% too large."""
+    momentum = np.repeat(np.linspace(-0.004, 0.004, 7), 20)
+    frequency = 352e6 * (1 - 4.2e-4 * momentum - 4.6e-3 * momentum**2)
+    x = np.random.default_rng(0).normal(250 * momentum, 2e-4)
+    table = write_table(tmp_path / "scan.csv", ["f", "A:X"], np.column_stack([frequency, x]).tolist())
+    options = ("--knob", "f", "--momentum-compaction", 4.2e-4, "--rf-frequency", 352e6)
+    column, _ = scan(write_ring(tmp_path, ["A"]), table, *options)
+    assert column("dispersion") == pytest.approx([0.25], rel=5e-4)
+
+
 def test_a_pretzel_is_straight_only_in_nonlinear_mode_and_a_saved_scan_reads_the_same(tmp_path):
     knob = np.linspace(-10, 10, 9)
     x = knob[:, None] * [0.6, -0.1, 0.6]

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlbpm.arrays import Floats
 from nlbpm.errors import InputError
-from nlbpm.tools.scan.lines import fit_lines
+from nlbpm.tools.scan.lines import Lines, fit_lines
 from nlbpm.tools.scan.readings import Readings
 
 _LEAST_DISPERSION = 0.1  # of the model's largest; below it a scale would be mostly the model's error
@@ -26,6 +26,14 @@ class Dispersion:
     momentum_range: float
 
 
+def _tangents(readings: Readings, at: float) -> Lines:
+    """Of parabolas, unless cubics, whose slopes are noisier, show that these are biased by more than that noise."""
+    parabolas, cubics = fit_lines(readings, at, 2), fit_lines(readings, at, 3)
+    bias, noise = (cubics.slopes - parabolas.slopes)[0, ..., 0], cubics.errors[0, ..., 0]
+    known = np.isfinite(bias) & np.isfinite(noise)
+    return cubics if np.sum(bias[known] ** 2) > 2 * np.sum(noise[known] ** 2) else parabolas
+
+
 def find_dispersion(
     readings: Readings, compaction: float, frequency: float | None, model: Floats
 ) -> Dispersion:
@@ -42,7 +50,7 @@ def find_dispersion(
             f"{_LARGEST_MOMENTUM_RANGE:.0%}; if the knob is an offset, give --rf-frequency in the knob's unit"
         )
     is_offset = abs(middle) < nominal / 2
-    lines = fit_lines(readings, float(np.clip(0 if is_offset else nominal, knob.min(), knob.max())))
+    lines = _tangents(readings, float(np.clip(0 if is_offset else nominal, knob.min(), knob.max())))
     factor = -compaction * nominal * _METRES_A_MM
     measured, errors = factor * lines.slopes[0], abs(factor) * lines.errors[0]
     size = np.nan_to_num(np.abs(model))

@@ -8,7 +8,6 @@ from nlbpm.arrays import Floats, Ints
 from nlbpm.errors import InputError
 from nlbpm.tools.scan.readings import Readings
 
-_SETTINGS_FOR_A_BEND = 4
 _SAME_SETTING = 1 / 500  # of a knob's range: readings this close are averaged
 _LEAST_INDEPENDENCE = (
     0.02  # the least singular value of the settings, each scaled to its range, over the largest
@@ -43,18 +42,17 @@ def _sums(values: Floats, setting_of: Ints) -> Floats:
     return sums
 
 
-def _fit_one(
-    scaled: Floats, means: Floats, variances: Floats, bend: Floats | None
-) -> tuple[Floats, Floats, float]:
+def _fit_one(scaled: Floats, means: Floats, variances: Floats, bends: Floats) -> tuple[Floats, Floats, float]:
     """The intercept and slopes, their errors, and the departure.
 
     Every setting counts alike, because the orbit drifts between settings however long it is read at each. The error
     is from the readings' own scatter, or from that of the means about the line if that gives more.
+    `bends` are the columns of higher terms, as many of which are fitted as leave a setting to spare.
     """
     design = np.column_stack([np.ones(len(scaled)), scaled])
     terms = design.shape[1]
-    if bend is not None and len(np.unique(scaled[:, 0].round(2))) >= _SETTINGS_FOR_A_BEND:
-        design = np.column_stack([design, bend])
+    room = len(np.unique(scaled[:, 0].round(2))) - 3
+    design = np.column_stack([design, bends[:, : max(room, 0)]])
     solver = np.linalg.pinv(design)
     line = solver @ means
     rest, freedom = means - design @ line, len(means) - len(line)
@@ -65,8 +63,8 @@ def _fit_one(
     return line[:terms], np.sqrt(np.fmax(variance, from_rest))[:terms], float(np.abs(rest).max())
 
 
-def fit_lines(readings: Readings, tangent_at: float | None = None) -> Lines:
-    """With `tangent_at`, the slopes are those of a parabola in the first knob, at that value of it."""
+def fit_lines(readings: Readings, tangent_at: float = 0.0, degree: int = 1) -> Lines:
+    """The slopes are those of a polynomial of this `degree` in the first knob, at the value `tangent_at`."""
     kept = np.isfinite(readings.settings).all(axis=1)
     if not kept.any():
         raise InputError(f"no reading has a number for {' and '.join(readings.knobs)}")
@@ -96,14 +94,12 @@ def fit_lines(readings: Readings, tangent_at: float | None = None) -> Lines:
     shape = positions.shape[1:]
     lines, errors = np.full((2, 1 + len(span), *shape), np.nan)
     departures = np.full(shape, np.nan)
+    bends = (scaled[:, :1] - (tangent_at - lowest[0]) / span[0]) ** np.arange(2, degree + 1)
     for at in np.ndindex(shape):
         seen = counts[:, *at] > 0
         if _are_independent(scaled[seen]):
-            bend = None
-            if tangent_at is not None:
-                bend = (scaled[seen, 0] - (tangent_at - lowest[0]) / span[0]) ** 2
             lines[:, *at], errors[:, *at], departures[at] = _fit_one(
-                scaled[seen], means[seen, *at], variances[seen, *at], bend
+                scaled[seen], means[seen, *at], variances[seen, *at], bends[seen]
             )
     per_unit = 1 / span[:, None, None, None]
     return Lines(
