@@ -6,6 +6,7 @@ NLBPM_HISTORIES=200 runs that many of each ring, where the suite runs a few.
 import math
 import os
 
+import numpy as np
 import pytest
 
 from support.histories.beam import BPMS, NAMES
@@ -58,6 +59,11 @@ class Script:
         periods = self.pick(0.1, 0.4, 0.9, 1, 1, 2, 3, 3, 10, 1e3, 1e7) * self.pick(-1, 1)
         bpms, seconds = bpms or self.some_bpms(), seconds or periods * self.timing.period
         self.history.step_clock(bpms, seconds)
+        # With no rhythm to go by, a clock may be off by the time between two kicks, or hide the next delay.
+        if self.shots and self.shots.single_shots:
+            hides = 0.5 < abs(seconds) < self.seconds or (seconds > 0 and not self.shots.by_timestamp)
+            self.history.oracle.may_be_out_of_step[bpms] |= hides
+            self.history.oracle.hidden_delay[bpms] += np.clip(seconds, 0, self.seconds)
         for bpm in filter(self.is_behind, bpms):
             self.history.oracle.may_be_out_of_step[bpm] = True
             if 0 < seconds < self.seconds:
@@ -138,8 +144,11 @@ def test_no_valid_value_is_stale_or_wrong_and_all_are_valid_again_in_the_end(rin
     )
     history.run(history.now + 1.1 + 6 * slowest)
     if script.shots and script.shots.single_shots:
-        history.trigger("turns")
-        history.run(history.now + 0.5)
+        for _ in range(
+            1 if sync == "timestamp" else 2
+        ):  # A step back costs one, when clocks are not compared.
+            history.trigger("turns")
+            history.run(history.now + 1.5)
     expected = ["X", *["TBT:X"] * ("turns" in history.kinds), *["PHASE_X"] * bool(history.ring.optics)]
     for suffix in expected:
         assert history.oracle.each(suffix)[1].all(), suffix

@@ -39,6 +39,7 @@ class Link:
     last_arrival: float = 0.0
     stored: dict = field(default_factory=dict)  # by kind: the last values and timestamp
     unmeasured: set = field(default_factory=set)  # kinds with no timestamp yet to tell a delay by
+    received: dict = field(default_factory=dict)  # by kind: the last timestamp that arrived
     silent_until: float = 0.0
     dark_until: float = 0.0
     invalid_until: float = 0.0
@@ -133,6 +134,8 @@ class History:
             if kind in link.unmeasured:
                 link.unmeasured.remove(kind)
                 self.oracle.hidden_delay[bpm] += link.last_arrival - now
+                by_arrival = self.kinds[kind].single_shots and not self.kinds[kind].by_timestamp
+                self.oracle.may_be_out_of_step[bpm] |= by_arrival and link.last_arrival - now > 0.1
             reading = (number if is_sound else None, self._updates(kind, bpm, values, stamp, severity))
             self.at(link.last_arrival, self._arrive, kind, bpm, link.connection, [reading], rank=1 + bpm)
 
@@ -181,7 +184,8 @@ class History:
             for kind in self.kinds:
                 never_processed = np.zeros((4, 0) if kind == "turns" else _WIDTHS[kind]), 0, 3
                 stored = never_processed if booted else link.stored.get(kind, never_processed)
-                if stored is never_processed:
+                missed_a_shot = self.kinds[kind].single_shots and stored[1] != link.received.get(kind)
+                if stored is never_processed or missed_a_shot:
                     link.unmeasured.add(kind)
                 self.bench.deliver(kind, self._updates(kind, bpm, *stored))
 
@@ -214,6 +218,7 @@ class History:
 
     def _arrive(self, kind, bpm, connection, readings):
         if connection == self.links[bpm].connection:
+            self.links[bpm].received[kind] = readings[-1][1][0][2]
             self.oracle.delivered(kind, bpm, [number for number, _ in readings if number is not None])
             self.bench.deliver(kind, [update for _, updates in readings for update in updates])
 

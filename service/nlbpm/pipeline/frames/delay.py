@@ -20,6 +20,13 @@ def forget_delay(state: np.void) -> None:
     state["delay"] = state["proven_delay"] = state["steady_for"] = state["steady_drift"] = 0.0
 
 
+@inlined
+def follow_step(state: np.void, rules: np.void, wait: float) -> None:
+    """The clock has stepped or stood still, and hides whatever delay came with that."""
+    state["delay"] += max(wait - rules["period"], 0.0)
+    state["steady_for"] = state["steady_drift"] = 0.0
+
+
 @part
 def follow_delay(state: np.void, rules: np.void, gap: float, wait: float) -> None:
     """`gap` is from the input's last timestamp to this one, and `wait` between the two arrivals, in seconds."""
@@ -38,10 +45,9 @@ def follow_delay(state: np.void, rules: np.void, gap: float, wait: float) -> Non
         left = max(state["delay"] + change, 0.0)
         forget_delay(state)
         state["delay"] = left
-    else:  # The clock has stepped, and hides whatever delay came with the step.
-        state["delay"] += max(wait - rules["period"], 0.0)
+    else:
+        follow_step(state, rules, wait)
         state["proven_delay"] = max(state["proven_delay"] + min(change, 0.0), 0.0)
-        state["steady_for"] = state["steady_drift"] = 0.0
 
 
 @inlined

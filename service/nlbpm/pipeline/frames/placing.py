@@ -4,7 +4,7 @@ import numpy as np
 
 from nlbpm.arrays import Floats, Ints, Records
 from nlbpm.compiled.parts import brief_entry, inlined, part
-from nlbpm.pipeline.frames.delay import follow_delay, forget_delay
+from nlbpm.pipeline.frames.delay import follow_delay, follow_step, forget_delay
 from nlbpm.pipeline.frames.layout import INVALID_SEVERITY, NEVER
 from nlbpm.pipeline.sources import MISSES_UNTIL_DOWN, is_live, status_without_data
 from nlbpm.pipeline.status import InputFault, Status
@@ -73,6 +73,9 @@ def admit(
     if gap <= 0 and state["gap"] != NEVER:
         source["stepped_back"] = 1
     if repeated:
+        if state["gap"] != NEVER:
+            follow_step(state, rules, wait)
+            state["came_at"] = now
         return False
     follow_delay(state, rules, gap * 1e-9, wait)
     state["gap_before"], state["gap"] = state["gap"], abs(gap)

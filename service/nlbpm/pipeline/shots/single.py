@@ -90,7 +90,9 @@ class SingleShots(Sources):
         """The shots that this waveform completes, oldest first."""
         state, bpm = self._inputs[index], index // self.width
         is_stored, is_repeat = state.is_stored, self._repeats(update, state.last)
-        if is_stored or not is_repeat:
+        if is_repeat:
+            state.is_stored = False  # After a reconnection, its clock goes on from what we knew of it.
+        else:
             state.follow(update, now)
         self._sources["heard_at"][bpm] = now
         never_triggered = is_stored and not update.stamp  # and so INVALID, which is no fault
