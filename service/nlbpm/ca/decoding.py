@@ -44,9 +44,10 @@ class ArrayUpdate(NamedTuple):
 
 @kernel(inline="always")
 def _get(data: Bytes, at: int, size: int) -> int:
+    """With indices that cannot be negative, the compiler makes one load of this."""
     number = 0
     for byte in range(size):
-        number = (number << 8) | int(np.int64(data[at + byte]))
+        number = (number << 8) | int(np.int64(data[np.uint64(at + byte)]))
     return number
 
 

@@ -45,8 +45,9 @@ _DOUBLE, _FLOAT, _LONG, _CHAR = int(Kind.DOUBLE), int(Kind.FLOAT), int(Kind.LONG
 
 @kernel(inline="always")
 def _put(out: Bytes, at: int, size: int, number: int) -> None:
+    """With indices that cannot be negative, the compiler makes one store of this."""
     for byte in range(size):
-        out[at + byte] = (number >> (8 * (size - 1 - byte))) & 0xFF
+        out[np.uint64(at + byte)] = (number >> (8 * (size - 1 - byte))) & 0xFF
 
 
 @kernel()
@@ -55,6 +56,7 @@ def _scan(
 ) -> tuple[int, int]:
     """Write the due scalars to `out` and the keys of the other due monitors to `others`; return both lengths."""
     size = found = 0
+    out_words, message_words = out.view(np.int64), messages.view(np.int64)  # Messages are whole words.
     for index in range(count):
         row = rows[index]
         cell = cells[row["pv"]]
@@ -68,14 +70,14 @@ def _scan(
             others[found] = row["key"]
             found += 1
             continue
-        for byte in range(row["size"]):
-            out[size + byte] = messages[index, byte]
+        for word in range(row["size"] // 8):
+            out_words[np.uint64(size // 8 + word)] = message_words[index, word]
         if row["form"] != _PLAIN:
             _put(out, size + 16, 2, cell["status"])
             _put(out, size + 18, 2, cell["severity"])
         if row["form"] == _TIME:
-            _put(out, size + 20, 4, cell["stamp"] // 1_000_000_000)
-            _put(out, size + 24, 4, cell["stamp"] % 1_000_000_000)
+            seconds = cell["stamp"] // 1_000_000_000
+            _put(out, size + 20, 8, seconds << 32 | cell["stamp"] - seconds * 1_000_000_000)
         at, value = size + row["value_at"], cell["value"]
         if row["kind"] == _DOUBLE:
             _put(out, at, 8, int(np.float64(value).view(np.int64)))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Floats, Ints, Records
 from nlbpm.ca.protocol import Alarm, Kind, Severity, host_stamp
-from nlbpm.compiled.jit import kernel
+from nlbpm.compiled.parts import brief_entry, part
 from nlbpm.errors import InputError
 
 CELL = np.dtype(
@@ -60,25 +60,33 @@ class PvSpec:
         return self.writable and len(self.states) == 2 and self.states[0] == "idle"
 
 
-@kernel()
+@part
+def post_cell(cell: np.void, value: float, status: int, severity: int, stamp: int) -> None:
+    """For kernels that post to `Store.cells`. Their callers then call `Store.on_post`."""
+    if cell["status"] != status or cell["severity"] != severity:
+        cell["status"], cell["severity"] = status, severity
+        cell["alarm_posts"] += 1
+    elif cell["only_changes"] and (value == cell["value"] or (value != value and np.isnan(cell["value"]))):
+        return
+    cell["value"] = value
+    cell["posts"] += 1
+    # An archiver drops a sample whose time does not rise.
+    rising = stamp if stamp > cell["stamp"] else cell["stamp"] + _LEAST_STEP_NS
+    cell["stamp"] = min(rising, _LAST_STAMP)
+
+
+@brief_entry
 def _post(cells: Records, pvs: Ints, values: Floats, statuses: Ints, severities: Ints, stamp: int) -> None:
     """`pvs` and `values` are (rows, columns), with one alarm for each row."""
     for row in range(pvs.shape[0]):
         for column in range(pvs.shape[1]):
-            cell = cells[pvs[row, column]]
-            value = values[row, column]
-            if cell["status"] != statuses[row] or cell["severity"] != severities[row]:
-                cell["status"], cell["severity"] = statuses[row], severities[row]
-                cell["alarm_posts"] += 1
-            elif cell["only_changes"] and (
-                value == cell["value"] or (value != value and np.isnan(cell["value"]))
-            ):
-                continue
-            cell["value"] = value
-            cell["posts"] += 1
-            # An archiver drops a sample whose time does not rise.
-            rising = stamp if stamp > cell["stamp"] else cell["stamp"] + _LEAST_STEP_NS
-            cell["stamp"] = min(rising, _LAST_STAMP)
+            post_cell(cells[pvs[row, column]], values[row, column], statuses[row], severities[row], stamp)
+
+
+@brief_entry
+def _post_alike(cells: Records, pvs: Ints, value: float, status: int, severity: int, stamp: int) -> None:
+    for index in range(len(pvs)):
+        post_cell(cells[pvs[index]], value, status, severity, stamp)
 
 
 class _Arrays(dict[int, NDArray[Any]]):
@@ -116,6 +124,7 @@ class Store:
         self.on_post: Callable[[], None] = lambda: None
         nothing = np.zeros(0, np.int64)
         self.post_numbers(nothing.reshape(0, 0), np.zeros((0, 0)), nothing, nothing, 0)
+        self._post_alike(nothing, 0.0, 0, 0, 0)
 
     def post_numbers(
         self, pvs: Ints, values: ArrayLike, statuses: Ints, severities: Ints, stamp: int
@@ -129,16 +138,20 @@ class Store:
     ) -> None:
         """Post arrays that share one alarm. They are kept, not copied: the caller leaves them unchanged."""
         self.arrays.update(zip(pvs.tolist(), arrays, strict=True))
-        alarm = np.array([status, severity], np.int64)
-        self.post_numbers(pvs.reshape(1, -1), np.zeros((1, len(pvs))), alarm[:1], alarm[1:], stamp)
+        self._post_alike(np.ascontiguousarray(pvs), 0.0, status, severity, stamp)
+
+    def _post_alike(self, pvs: Ints, value: float, status: int, severity: int, stamp: int) -> None:
+        _post_alike(self.cells, pvs, value, int(status), int(severity), int(stamp))
+        self.on_post()
 
     def post_deferred(
         self, pvs: Ints, make: Callable[[int], NDArray[Any]], statuses: Ints, severities: Ints, stamp: int
     ) -> None:
         """Post a table of arrays, where each row shares one alarm. `make(pv)` is only called if one is read."""
-        for pv in pvs.ravel().tolist():
-            self.arrays.pop(pv, None)
-            self.arrays.makers[pv] = make
+        makers = dict.fromkeys(pvs.ravel().tolist(), make)
+        self.arrays.makers |= makers
+        for pv in makers.keys() & self.arrays.keys():
+            del self.arrays[pv]
         self.post_numbers(
             pvs, np.zeros(pvs.shape), statuses.astype(np.int64), severities.astype(np.int64), stamp
         )
@@ -155,10 +168,8 @@ class Store:
             if isinstance(value, str):
                 value = np.frombuffer(cut_text(value, spec.length - 1) + b"\0", np.uint8)
             self.arrays[index] = np.asarray(value)
-        alarm = np.array([status, severity], np.int64)
-        number = np.array([[value if spec.is_number else 0]], np.float64)
-        pvs = np.array([[index]], np.int64)
-        self.post_numbers(pvs, number, alarm[:1], alarm[1:], host_stamp() if stamp is None else stamp)
+        number, stamp = float(value) if spec.is_number else 0.0, host_stamp() if stamp is None else stamp
+        self._post_alike(np.array([index]), number, status, severity, stamp)
 
     def number(self, name: str) -> float:
         return float(self.cells["value"][self.index[name]])

@@ -16,8 +16,6 @@ from nlbpm.pipeline.sources import Sources
 from nlbpm.pipeline.status import LAST_USABLE, ClockFault
 from nlbpm.pipeline.timeline import Stamper
 
-_ALL = slice(None)
-
 
 class OrbitPublisher:
     """`sources` are those of the inputs that give the orbit. `on_post` is called whenever the vectors are posted."""
@@ -38,10 +36,10 @@ class OrbitPublisher:
         self.published = self._newest = Samples(nothing, self.freshness.status, np.full((count, 4), np.nan))
         self._outputs, self._sources, self._clock, self._on_post = outputs, sources, clock, on_post
         self._pvs, self._averager, self._stamper = OrbitPvs(outputs), Averager(count), Stamper(timing)
-        self._settings, self._stamp = settings, 0
+        self._settings, self._stamp, self._all = settings, 0, np.ones(count, np.bool_)
         self._pvs.configure(settings)
         outputs.post("CLOCK_FAULT", ClockFault.NONE, stamp=0)
-        self._post(_ALL)
+        self._post(self._all)
 
     @property
     def served(self) -> Samples:
@@ -65,7 +63,7 @@ class OrbitPublisher:
         self.freshness.published(mean.status, made_under)
         self.frames += 1
         self._withdraw(now)
-        self._post(_ALL)
+        self._post(self._all)
         return True
 
     def configure(self, settings: Settings) -> None:
@@ -124,7 +122,7 @@ class OrbitPublisher:
             self._outputs.post("CLOCK_FAULT", fault, MINOR if fault else NO_ALARM, stamp)
         return stamp
 
-    def _post(self, bpms: Bools | slice, withdrawn_at: int | None = None) -> None:
+    def _post(self, bpms: Bools, withdrawn_at: int | None = None) -> None:
         """Values that stay keep the time of their frame, so that they never look newer than they are."""
         stamp = self._stamp
         if withdrawn_at is not None and not self.published.usable.any():

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.arrays import Bools, Floats, Ints, Records
+from nlbpm.ca.store import post_cell
 from nlbpm.compiled.parts import brief_entry
 from nlbpm.ioc.outputs import (
     ALARM_STATUS,
@@ -12,6 +13,7 @@ from nlbpm.ioc.outputs import (
     NO_ALARM,
     SEVERITY,
     STATUS_SEVERITY,
+    AlarmPair,
     Outputs,
     vector_alarm,
 )
@@ -21,8 +23,7 @@ from nlbpm.pipeline.positions import Samples
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, Status
 
-_SUM, _SKEW = 4, 5
-_UNREAD_STATUS, _UNREAD_SEVERITY = int(ALARM_STATUS[Status.BAD_SIGNAL]), int(SEVERITY[Status.BAD_SIGNAL])
+_UNREAD = int(ALARM_STATUS[Status.BAD_SIGNAL]), int(SEVERITY[Status.BAD_SIGNAL])
 
 
 class OrbitPvs:
@@ -32,31 +33,31 @@ class OrbitPvs:
         self._scales = np.array([[ring.units_per_mm if spec.units == "mm" else 1.0] for spec in POSITIONS])
         self._fills = ring.file.invalid_value != "nan"
         self._fill, self._fill_differences = Filler(ring.file.invalid_value), Filler(ring.file.invalid_value)
-        self._positions = outputs.each_bpm(spec.name for spec in POSITIONS)
-        self._buttons = outputs.each_bpm(spec.name for spec in BUTTONS)
-        self._statuses = outputs.each_bpm(["STATUS"])
+        self._own = outputs.each_bpm(["STATUS", *(spec.name for spec in (*POSITIONS, *BUTTONS))])
         self._vectors = outputs.indices([f"ORBIT:{spec.name}" for spec in RING_POSITIONS] + ["ORBIT:XY"])
         self._flags = outputs.indices(["ORBIT:STATUS", "ORBIT:VALID"])
         self._differences = outputs.indices(["ORBIT:DIFF:X", "ORBIT:DIFF:Y"]).reshape(2, 1)
         summary = ["RMS_X", "RMS_Y", "USABLE", "FRAME", "MODE"]
-        self._summary = outputs.indices(f"ORBIT:{name}" for name in summary).reshape(-1, 1)
+        self._summary = outputs.indices(f"ORBIT:{name}" for name in summary)
 
     def configure(self, settings: Settings) -> None:
         self._reference = settings.reference * self._units_per_mm
         self._in_use, self._linear = int(settings.enabled.sum()), settings.linear
-        held = settings.held.any(axis=0) & settings.enabled
-        self._held = held if held.any() else None
+        self._held = settings.held.any(axis=0) & settings.enabled
+        self._any_held = self._held.any()
 
     def in_served_units(self, orbit: Samples) -> Samples:
         if self._units_per_mm == 1:
             return orbit
         return Samples(orbit.table * self._scales, orbit.status, orbit.signals)
 
-    def post(self, orbit: Samples, bpms: Bools | slice, frame: int, stamp: int, own_stamp: int) -> None:
+    def post(self, orbit: Samples, bpms: Bools, frame: int, stamp: int, own_stamp: int) -> None:
         """The ring's vectors with `stamp`, and the PVs of some BPMs with `own_stamp`."""
         orbit = self.in_served_units(orbit)
         filled = self._fill(orbit.table)
-        self._post_bpms(orbit, filled, bpms, own_stamp)
+        _post_bpms(
+            self._store.cells, self._own, bpms, orbit.status, self._held, filled, orbit.signals, own_stamp
+        )
 
         store, differences = self._store, np.empty_like(self._reference)
         usable = np.empty(len(orbit.status), np.bool_)
@@ -66,7 +67,7 @@ class OrbitPvs:
         alarm = counted = vector_alarm(count, self._in_use)
         if alarm == INVALID:
             counted = MAJOR
-        elif alarm == NO_ALARM and self._held is not None:
+        elif alarm == NO_ALARM and self._any_held:
             alarm = HELD
         store.post_arrays(self._flags, (orbit.status, usable), *NO_ALARM, stamp)
         store.post_arrays(self._vectors, [*filled[: len(RING_POSITIONS)], filled[:2].ravel()], *alarm, stamp)
@@ -79,40 +80,49 @@ class OrbitPvs:
             of_plane = alarm if of_plane == NO_ALARM else of_plane
             store.post_arrays(self._differences[plane], [differences[plane]], *of_plane, stamp)
 
-        summary = np.array([[rms_x], [rms_y], [count], [frame], [not self._linear]], np.float64)
-        alarms = np.array([alarm, alarm, counted, NO_ALARM, NO_ALARM], np.int64).T.copy()
-        store.post_numbers(self._summary, summary, alarms[0], alarms[1], stamp)
-
-    def _post_bpms(self, orbit: Samples, filled: Floats, bpms: Bools | slice, stamp: int) -> None:
-        store, status = self._store, orbit.status[bpms]
-        alarm, severity = ALARM_STATUS[status], SEVERITY[status]
-        store.post_numbers(self._statuses[bpms], status[:, None], alarm, STATUS_SEVERITY[status], stamp)
-        if self._held is not None:
-            only_held = self._held[bpms] & (status == Status.OK)
-            alarm[only_held], severity[only_held] = HELD
-        store.post_numbers(self._positions[bpms], filled.T[bpms], alarm, severity, stamp)
-
-        # The buttons stay readable when the fit fails: they are how a dead one is found.
-        values = np.empty((len(status) * len(BUTTONS), 1))
-        alarms = np.empty((2, len(values)), np.int64)
-        _list_buttons(orbit.signals[bpms], status, values, alarms)
-        store.post_numbers(self._buttons[bpms].reshape(-1, 1), values, alarms[0], alarms[1], stamp)
+        summary = rms_x, rms_y, float(count), float(frame), float(not self._linear)
+        _post_summary(store.cells, self._summary, summary, (alarm, alarm, counted, NO_ALARM, NO_ALARM), stamp)
+        store.on_post()
 
 
 @brief_entry
-def _list_buttons(signals: Floats, status: Ints, values: Floats, alarms: Ints) -> None:
-    """One row for each BPM's S1 to S4, SUM and SKEW, with its alarm status and severity."""
-    for bpm in range(len(signals)):
-        first = bpm * (_SKEW + 1)
-        for button in range(4):
-            values[first + button, 0] = signals[bpm, button]
+def _post_summary(
+    cells: Records, pvs: Ints, values: tuple[float, ...], alarms: tuple[AlarmPair, ...], stamp: int
+) -> None:
+    for index in range(len(pvs)):
+        post_cell(cells[pvs[index]], values[index], alarms[index][0], alarms[index][1], stamp)
+
+
+@brief_entry
+def _post_bpms(
+    cells: Records,
+    pvs: Ints,
+    chosen: Bools,
+    status: Ints,
+    held: Bools,
+    table: Floats,
+    signals: Floats,
+    stamp: int,
+) -> None:
+    """A BPM's `pvs` are its STATUS, one for each row of the table, S1 to S4, SUM and SKEW."""
+    for bpm in range(len(status)):
+        if not chosen[bpm]:
+            continue
+        own = status[bpm]
+        alarm, severity = ALARM_STATUS[own], SEVERITY[own]
+        post_cell(cells[pvs[bpm, 0]], float(own), alarm, STATUS_SEVERITY[own], stamp)
+        if held[bpm] and own == Status.OK.value:
+            alarm, severity = HELD
+        for row in range(len(table)):
+            post_cell(cells[pvs[bpm, 1 + row]], table[row, bpm], alarm, severity, stamp)
+
+        # The buttons stay readable when the fit fails: they are how a dead one is found.
         s1, s2, s3, s4 = signals[bpm, 0], signals[bpm, 1], signals[bpm, 2], signals[bpm, 3]
-        total = values[first + _SUM, 0] = s1 + s2 + s3 + s4
-        has_beam = total > 0 and status[bpm] != Status.NO_BEAM.value
-        values[first + _SKEW, 0] = (s1 - s2 - s3 + s4) / total if has_beam else np.nan
-    for row in range(len(values)):
-        unread = not np.isfinite(values[row, 0])
-        alarms[0, row], alarms[1, row] = unread * _UNREAD_STATUS, unread * _UNREAD_SEVERITY
+        total = s1 + s2 + s3 + s4
+        skew = (s1 - s2 - s3 + s4) / total if total > 0 and own != Status.NO_BEAM.value else np.nan
+        for place, value in enumerate((s1, s2, s3, s4, total, skew)):
+            alarm, severity = NO_ALARM if np.isfinite(value) else _UNREAD
+            post_cell(cells[pvs[bpm, 1 + len(table) + place]], value, alarm, severity, stamp)
 
 
 @brief_entry

@@ -15,12 +15,12 @@ from nlbpm.ioc.served import pv_name, served_pvs
 from nlbpm.ioc.table.row import EACH_BPM, Row
 from nlbpm.pipeline.status import Status
 
-AlarmPair = tuple[int, int]  # status and severity
+AlarmPair = tuple[int, int]  # status and severity, as plain numbers: NumPy and Numba are slow on enums
 NO_ALARM: AlarmPair = (0, 0)
-MINOR: AlarmPair = (Alarm["SOFT"], Severity.MINOR)
-HELD: AlarmPair = (Alarm["LINK"], Severity.MINOR)  # a followed setting's PV is away
-MAJOR: AlarmPair = (Alarm["STATE"], Severity.MAJOR)
-INVALID: AlarmPair = (Alarm["CALC"], Severity.INVALID)
+MINOR: AlarmPair = (Alarm["SOFT"].value, Severity.MINOR.value)
+HELD: AlarmPair = (Alarm["LINK"].value, Severity.MINOR.value)  # a followed setting's PV is away
+MAJOR: AlarmPair = (Alarm["STATE"].value, Severity.MAJOR.value)
+INVALID: AlarmPair = (Alarm["CALC"].value, Severity.INVALID.value)
 
 _ALARMS = {
     Status.OK: ("NO_ALARM", Severity.NO_ALARM),

@@ -22,7 +22,7 @@ class SignalsService:
     def take(self, frame: Frame) -> None:
         settings = self._settings
         status = settings.usable_inputs(frame.status) if self._any_unset else frame.status
-        samples = self._locator.locate(frame.raw, status, settings.linear)
+        samples = self._locator.locate(frame.raw, status, settings.linear, with_fit=False)
         self._watch.check(samples)
         self._newest = frame
         if self._orbit.add(samples, settings, frame.measured_at, frame.stamp):

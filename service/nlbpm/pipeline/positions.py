@@ -62,9 +62,11 @@ class Samples:
         return values
 
 
-@kernel(nogil=True)
-def _correct(raw: Floats, setups: Records, signals: Floats, to_fit: Floats, status: Ints) -> None:
-    """Judge what needs no fit. `setups` has one entry for each row, or one for all."""
+@kernel()
+def _correct(
+    raw: Floats, setups: Records, places: Ints, signals: Floats, to_fit: Floats, status: Ints
+) -> None:
+    """Judge what needs no fit. `setups` has one entry for each row, or one for all. The fit has a row at its place."""
     for row in range(len(raw)):
         setup = setups[row if len(setups) > 1 else 0]
         total = largest = 0.0
@@ -81,7 +83,7 @@ def _correct(raw: Floats, setups: Records, signals: Floats, to_fit: Floats, stat
             elif total <= setup["min_sum"]:
                 status[row] = Status.NO_BEAM.value
         for button in range(4):
-            to_fit[row, button] = signals[row, button] if status[row] == Status.OK.value else np.nan
+            to_fit[places[row], button] = signals[row, button] if status[row] == Status.OK.value else np.nan
 
 
 @kernel(inline="always")
@@ -94,30 +96,35 @@ def _has_dead_button(signals: Floats, row: int, setup: np.void) -> bool:
     return bool(least < setup["dead"] * total)
 
 
-@kernel(nogil=True)
+@kernel()
 def _judge(
-    served: tuple[Floats, ...],
-    both: tuple[Floats, ...],
-    code: Bytes,
-    residual: Floats,
+    fit: Floats,
+    codes: Bytes,
+    plain: Floats,
+    linear: bool,
+    places: Ints,
     signals: Floats,
     setups: Records,
     table: Floats,
     status: Ints,
 ) -> None:
-    """The nonlinear fit's `code` and `residual` decide in both modes: a linear position cannot tell it is false."""
+    """The nonlinear fit's code and residual decide in both modes: a linear position cannot tell that it is false.
+
+    `fit` and `plain`, the linear one, have the first rows of Column, in the BPM's frame.
+    """
+    served = plain if linear else fit
     for row in range(len(status)):
-        setup = setups[row if len(setups) > 1 else 0]
+        setup, at = setups[row if len(setups) > 1 else 0], places[row]
         if status[row] == Status.OK.value:
-            if code[row] == FitCode.BAD_SIGNAL.value or residual[row] > setup["worst"]:
+            if codes[at] == FitCode.BAD_SIGNAL.value or fit[Column.RESIDUAL.value, at] > setup["worst"]:
                 status[row] = Status.BAD_SIGNAL.value
-            elif code[row] != FitCode.OK.value or not np.isfinite(served[0][row] + served[1][row]):
+            elif codes[at] != FitCode.OK.value or not np.isfinite(served[0, at] + served[1, at]):
                 status[row] = Status.OUT_OF_RANGE.value
             elif _has_dead_button(signals, row, setup):
                 status[row] = Status.BAD_SIGNAL.value
             elif setup["masked"] != NO_MASK:
                 status[row] = Status.THREE_BUTTONS.value
-            elif not served[4][row] <= setup["poor"]:
+            elif not served[Column.RESIDUAL.value, at] <= setup["poor"]:
                 status[row] = Status.POOR_FIT.value
         if status[row] > LAST_USABLE:
             for column in range(_COLUMNS):
@@ -125,16 +132,15 @@ def _judge(
             continue
         cos, sin = setup["cos"], setup["sin"]
         for column, x, y in (
-            (Column.X.value, served[0][row], served[1][row]),
-            (Column.LINEAR_X.value, both[0][row], both[1][row]),
-            (Column.NONLINEAR_X.value, both[2][row], both[3][row]),
+            (Column.X.value, served[0, at], served[1, at]),
+            (Column.LINEAR_X.value, plain[0, at], plain[1, at]),
+            (Column.NONLINEAR_X.value, fit[0, at], fit[1, at]),
         ):
             table[column, row] = cos * (x - setup["dx"]) - sin * (y - setup["dy"])
             table[column + 1, row] = sin * (x - setup["dx"]) + cos * (y - setup["dy"])
-        table[Column.Q.value, row] = served[2][row]
-        table[Column.CHI2.value, row] = served[3][row]
-        table[Column.RESIDUAL.value, row] = served[4][row]
-        x_err, y_err = served[5][row], served[6][row]
+        for column in (Column.Q.value, Column.CHI2.value, Column.RESIDUAL.value):
+            table[column, row] = served[column, at]
+        x_err, y_err = served[Column.X_ERR.value, at], served[Column.Y_ERR.value, at]
         table[Column.X_ERR.value, row] = np.sqrt((cos * x_err) ** 2 + (sin * y_err) ** 2)
         table[Column.Y_ERR.value, row] = np.sqrt((sin * x_err) ** 2 + (cos * y_err) ** 2)
 
@@ -172,12 +178,8 @@ def make_setup(
     )
 
 
-def _finish(setups: Records, status: Ints, signals: Floats, fit: Fit, plain: Fit, linear: bool) -> Samples:
-    chosen = plain if linear else fit
-    served = (chosen.x, chosen.y, chosen.q, chosen.chi2, chosen.residual, chosen.x_err, chosen.y_err)
-    table = np.empty((_COLUMNS, len(status)))
-    _judge(served, (plain.x, plain.y, fit.x, fit.y), fit.code, fit.residual, signals, setups, table, status)
-    return Samples(table, status, signals, fit)
+def _rows(fit: Fit) -> Floats:
+    return np.array([fit.x, fit.y, fit.q, fit.chi2, fit.residual, fit.x_err, fit.y_err])
 
 
 def locate(
@@ -200,14 +202,15 @@ def locate(
         [make_setup(response, sigma, limits or Limits(), gains, pedestals, masked, offset, roll)], SETUP
     )
     signals, to_fit, status = np.empty_like(raw), np.empty_like(raw), np.zeros(len(raw), np.int64)
-    _correct(raw, setups, signals, to_fit, status)
+    places, table = np.arange(len(raw)), np.empty((_COLUMNS, len(raw)))
+    _correct(raw, setups, places, signals, to_fit, status)
     left_out = None if masked == NO_MASK else masked
     fit = fit_position(response, to_fit, sigma, masked=left_out)
     plain = fit_position(response, to_fit, sigma, masked=left_out, linear=True) if linear or both else fit
-    samples = _finish(setups, status, signals, fit, plain, linear)
+    _judge(_rows(fit), fit.code, _rows(plain), bool(linear), places, signals, setups, table, status)
     if plain is fit:
-        samples.table[Column.LINEAR_X : Column.LINEAR_Y + 1] = np.nan
-    return samples
+        table[Column.LINEAR_X : Column.LINEAR_Y + 1] = np.nan
+    return Samples(table, status, signals, fit)
 
 
 class RingLocator:
@@ -220,20 +223,23 @@ class RingLocator:
             for bpm in bpms
         ]
         self._setups: Records = np.array(setups, SETUP)
-        self._sigma = self._setups["sigma"].copy()
-        self._masked = np.full(len(bpms), NO_MASK, np.int8)
-        self._to_fit = np.empty((len(bpms), 4))
+        self._fitter.configure(self._setups["sigma"], self._setups["masked"])
         self.locate(np.ones((len(bpms), 4)), np.zeros(len(bpms), np.int64), linear=False)  # Compile.
 
     def configure(self, gains: Floats, masked: NDArray[np.int8], offsets: Floats | None = None) -> None:
         """`offsets` is (2, BPMs); those of the ring file stay until some are given."""
-        self._setups["gains"], self._setups["masked"], self._masked = gains, masked, masked
+        self._setups["gains"], self._setups["masked"] = gains, masked
+        self._fitter.configure(self._setups["sigma"], masked)
         if offsets is not None:
             self._setups["dx"], self._setups["dy"] = offsets
 
-    def locate(self, raw: Floats, status: Ints, linear: bool) -> Samples:
+    def locate(self, raw: Floats, status: Ints, linear: bool, with_fit: bool = True) -> Samples:
         """A BPM whose `status` is not OK already keeps it."""
-        signals, status = np.empty_like(raw), status.copy()
-        _correct(raw, self._setups, signals, self._to_fit, status)
-        fit, plain = self._fitter.fit(self._to_fit, self._sigma, self._masked)
-        return _finish(self._setups, status, signals, fit, plain, linear)
+        fitter, setups = self._fitter, self._setups
+        if raw.shape != fitter.signals.shape or len(status) != len(raw):
+            raise ValueError(f"expected the signals and statuses of {len(setups)} BPMs")
+        signals, table, status = np.empty(raw.shape), np.empty((_COLUMNS, len(status))), status.copy()
+        _correct(raw, setups, fitter.places, signals, fitter.signals, status)
+        nonlinear, plain = fitter.fit_in_place()
+        _judge(*nonlinear, plain[0], bool(linear), fitter.places, signals, setups, table, status)
+        return Samples(table, status, signals, fitter.in_ring_order(nonlinear) if with_fit else None)

@@ -96,9 +96,9 @@ class Sources:
 
     def faults(self, now: float) -> Ints:
         """Why each connected BPM is missing, if it is."""
-        fault = self._sources["fault"].copy()
-        fault[(fault == InputFault.NONE) & self._silent(now)] = InputFault.NO_DATA
-        fault[self.absent_status() >= Status.DISCONNECTED] = InputFault.NONE
+        fault, none = self._sources["fault"].copy(), InputFault.NONE.value  # NumPy is slow on enums.
+        fault[(fault == none) & self._silent(now)] = InputFault.NO_DATA.value
+        fault[self.absent_status() >= Status.DISCONNECTED.value] = none
         return fault
 
     def _silent(self, now: float) -> Bools:

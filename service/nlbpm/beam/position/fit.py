@@ -132,9 +132,13 @@ class RingFitter:
         self._tables = JoinedTables(maps)
         # The kernel is quickest on a run of samples with one map.
         self._order = np.argsort(self._tables.maps, kind="stable")
-        self._places = np.argsort(self._order)
+        self.places = np.argsort(
+            self._order
+        )  # each BPM's row in `signals`, and column in `fit_in_place`'s results
         self._maps = self._tables.maps[self._order]
         count = len(maps)
+        self.signals = np.empty((count, 4))
+        self._given = _read_only(self.signals)
         self._scratch, self._outputs = make_scratch(), (_output(count), _output(count))
         self.fit(np.full((count, 4), np.nan), np.ones(count), np.full(count, -1, dtype=np.int8))
 
@@ -143,28 +147,28 @@ class RingFitter:
 
         `signals` is (n, 4); `sigma` and `masked` are (n,), the latter -1 where no button is masked.
         """
-        count, order = len(self._maps), self._order
+        count = len(self._maps)
         if signals.shape != (count, 4) or sigma.shape != (count,) or masked.shape != (count,):
             raise ValueError(f"expected the signals, noise and masks of {count} BPMs")
-        sigmas, masks = sigma.take(order).astype(np.float64), masked.take(order).astype(np.int64)
-        given, tables = _read_only(signals.take(order, axis=0)), self._tables
-        nonlinear, linear = self._outputs
-        fit_samples(
-            self._scratch,
-            tables.layouts,
-            tables.arrays,
-            given,
-            self._maps,
-            sigmas,
-            masks,
-            nonlinear,
-            linear,
-            0,
-        )
-        return self._in_ring_order(nonlinear), self._in_ring_order(linear)
+        self.configure(sigma, masked)
+        self.signals[self.places] = signals
+        nonlinear, linear = self.fit_in_place()
+        return self.in_ring_order(nonlinear), self.in_ring_order(linear)
 
-    def _in_ring_order(self, output: Output) -> Fit:
-        out, codes = output[0].take(self._places, axis=1), output[1].take(self._places)
+    def configure(self, sigma: Floats, masked: NDArray[Any]) -> None:
+        self._sigmas, self._masks = (
+            sigma[self._order].astype(np.float64),
+            masked[self._order].astype(np.int64),
+        )
+
+    def fit_in_place(self) -> tuple[Output, Output]:
+        """Both fits of `signals`, with nothing copied. The next call writes over them."""
+        tables, samples = self._tables, (self._given, self._maps, self._sigmas, self._masks)
+        fit_samples(self._scratch, tables.layouts, tables.arrays, *samples, *self._outputs, 0)
+        return self._outputs
+
+    def in_ring_order(self, output: Output) -> Fit:
+        out, codes = output[0].take(self.places, axis=1), output[1].take(self.places)
         return Fit(out[0], out[1], out[2], out[3], out[4], out[5], out[6], np.logical_not(codes), codes)
 
 
