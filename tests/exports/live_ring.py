@@ -41,7 +41,15 @@ def live_ring(folder):
     path = write_ring(
         folder,
         bpms,
-        {"rate": 5, "turns_rate": 5, "deadline": 0.15, "stale_after": 5, "noise": 500, "turns_noise": 1e4},
+        {
+            "rate": 5,
+            "turns_rate": 5,
+            "turns_deadline": 2,
+            "deadline": 0.15,
+            "stale_after": 5,
+            "noise": 500,
+            "turns_noise": 1e4,
+        },
         prefix=PREFIX,
         gains="gains.yaml",
         invalid_value="hold",

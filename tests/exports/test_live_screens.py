@@ -30,6 +30,10 @@ def draws(view, channel, values, tolerance=2e-3):
     return len(drawn) == len(values) and np.allclose(drawn, values, rtol=0, atol=tolerance, equal_nan=True)
 
 
+def assert_nothing_is_cut(console):
+    assert (console.do("clipped"), console.do("hidden_pixels")) == ([], [0, 0])
+
+
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):
     with live_ring(tmp_path_factory.mktemp("live")) as live:
@@ -107,12 +111,12 @@ def test_the_overview_draws_the_orbit_and_the_advances_against_the_model(console
     console.wait_to_see(lambda view: view["readings"][pv("ORBIT:USABLE")] == ["4", Colour.FIELD])
 
 
-@pytest.mark.parametrize("button", [None, "Trajectory", "Optics", "Offsets", "Health", "List 1–4"])
+@pytest.mark.parametrize("button", [None, "Health", "List 1–4"])
 def test_a_page_fits_its_window_under_pydms_bars_and_no_text_is_cut(console, button):
     if button:
         console.do("click", button)
     console.wait_to_see(lambda view: "disconnected" not in str(view).lower())
-    assert (console.do("clipped"), console.do("hidden_pixels")) == ([], [0, 0])
+    assert_nothing_is_cut(console)
 
 
 def test_the_mode_switch_writes_only_when_its_question_is_answered_with_yes(console, live):
@@ -166,7 +170,7 @@ def test_a_tile_opens_the_page_of_its_bpm(console, live):
     assert f"BPM {NAMES[0]}" in view["labels"]
     assert float(view["readings"][pv("Q", 0)][0].split()[0]) == pytest.approx(Q, rel=1e-3)
     assert 0 < float(view["readings"][pv("X_ERR", 0)][0].split()[0]) < 5e-5
-    assert (console.do("clipped"), console.do("hidden_pixels")) == ([], [0, 0])
+    assert_nothing_is_cut(console)
 
     assert console.do("click", "Mask", "Yes", 1)[0].endswith(NAMES[0])  # the upper right one
     live.ca.wait_for_text(f"{NAMES[0]}:MASK", "+x+y")
@@ -187,15 +191,17 @@ def test_an_offset_that_is_typed_moves_the_beam_and_its_chamber_together(console
     console.do("home")
     console.do("click", "Offsets")
     console.wait_to_see(lambda view: draws(view, pv("ORBIT:OFFSET:Y"), [0, 0, 0.25, 0]))
+    assert_nothing_is_cut(console)
     live.ca.put(f"{NAMES[2]}:OFFSET_Y", 0)
 
 
-def test_the_trajectory_and_the_optics_pages_draw_the_shot(console, live):
+def test_the_trajectory_and_the_optics_pages_draw_the_shot_until_it_expires(console, live):
     console.do("click", "Trajectory")
     console.wait_to_see(lambda view: view["readings"][pv("TBT:AGE")][1] == Colour.FIELD)
     console.do("enter", "7")
     on_that_turn = X + 0.5 * np.cos(2 * np.pi * 0.23 * 7 + PHASES)
     console.wait_to_see(lambda view: draws(view, pv("TBT:ORBIT:X:PLOT"), on_that_turn))
+    assert_nothing_is_cut(console)
     live.ca.put("TBT:TURN", 0)
     console.do("home")
     console.do("click", "Optics")
@@ -209,6 +215,13 @@ def test_the_trajectory_and_the_optics_pages_draw_the_shot(console, live):
     tunes, heights = view["curves"][pv("OPTICS:SPECTRUM_X")]
     marked = view["curves"][pv("OPTICS:PEAK_X:PLOT")][0][0]
     assert (tunes[np.nanargmax(heights)], marked) == pytest.approx((0.23, 0.23), abs=0.005)
+    assert_nothing_is_cut(console)
+
+    waveforms = [name for name in live.base.names if ":TBT:" in name]
+    live.base.command(inputs={name: {"mute": True} for name in waveforms})
+    view = console.wait_to_see(lambda view: view["labels"].count("No fresh shot") == 8)
+    live.base.command(inputs={name: {"mute": False} for name in waveforms})
+    assert not view["curves"] and "No oscillation" not in str(view["labels"])
 
 
 def test_a_held_value_is_never_shown_as_a_measurement(console, live):

@@ -173,11 +173,10 @@ def test_liberas_three_buffers_with_the_post_mortem_beside_the_usual_ring(rig):
     capture_reference(post_mortem)
     wait_for_the_optics(usual, beam)
 
-    base.fire(readings("%s:TT:WF%s", beam.kicked(1024), 2e4))
-    wait_for_the_optics(armed, beam)
     base.fire(readings("%s:TT:WF%s", beam.kicked(1024) | beam.kicked(131_072, names[:1]), 2e4))
     wait_for_values(armed, f"{names[0]}:TBT:X", beam.positions(131_072)[0, 0], 5 * MICRON)
     assert armed.text(f"{names[0]}:TBT:FAULT") == "NONE"
+    wait_for_the_optics(armed, beam)
 
     # The beam is lost on turn 16,000, between the fifth BPM and the sixth.
     last_turns = beam.kicked(16_384)

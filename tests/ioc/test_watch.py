@@ -1,6 +1,7 @@
 """The watch, from a real EPICS base IOC through `nlbpm run` to libca. The BPMs are not calibrated."""
 
 import os
+import re
 import signal
 from unittest import mock
 
@@ -67,6 +68,8 @@ def test_a_weak_button_is_invalid_from_its_first_frame_and_after_a_kill_until_it
     assert ca.get("ORBIT:VALID").values.tolist() == ca.get("TBT:ORBIT:VALID").values.tolist() == [1, 0, 1]
     assert ca.get("B:TBT:X").severity == INVALID
     ioc.wait_for_log("B +x-y by -10")
+    with mock.patch.dict(os.environ, loopback_environment([ioc.port])):
+        assert re.search(r"gain has changed.*\n +B\(-(9|10)\.\d%\)", nlbpm("status", "T:").out)
 
     for kind, count in (("signals", 2), ("turns", 1)):
         with mock.patch.dict(os.environ, loopback_environment([upstream.port, ioc.port])):
