@@ -9,6 +9,7 @@ from functools import partial
 from harness import HERE, MEGABYTE, Child, Trial, alternate, listen, row
 from nlbpm.ca.protocol import Severity
 from nlbpm.ca.sinks import ArraySink
+from nlbpm.ioc.tuning import ask_for_short_slices
 
 NAMES = {"nlbpm": "nlbpm", "base_calc": "EPICS base", "softioc_aioca": "pythonSoftIOC"}
 RATES = (5, 10, 20, 50, 100, 200, 500, 1000, 1500, 2000, 3000, 4000, 5000, 6250, 8000, 10_000)
@@ -132,6 +133,7 @@ ROWS = {each.__name__: each for each in (frame, servers, rates, scale, displays,
 async def main(names):
     with Trial("nlbpm", 100, 100) as trial:  # Fills the caches of maps and compiled code.
         await trial.start()
+    ask_for_short_slices()  # The electronics and the client would have hosts of their own.
     gc.disable()  # This process's own pauses would count as the IOC's latency.
     for name in names or ROWS:
         await ROWS[name]()

@@ -48,13 +48,13 @@ class Acquisition(ExitStack):
         self._source = self.enter_context(Child(HERE / "electronics.py", bpms, turns, rate))
         folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self._ring = write_ring(folder, bpms, None, rate, optics, turns, threads)
-        # A shot counts when the first of these comes, and is not INVALID.
+        # A shot counts when the first of these comes with no alarm: every BPM is in it.
         self._names = ["OUT:OPTICS:PHASE_X" if optics else "OUT:ORBIT:XY"]
         if monitored:
             self._names += [f"OUT:B{bpm}:TBT:{plane}" for bpm in range(bpms) for plane in "XY"]
 
     def _take(self, index, update):
-        if index == 0 and update.severity < Severity.INVALID:
+        if index == 0 and update.severity == Severity.NO_ALARM:
             self._stamps.append(update.stamp)
 
     async def start(self):

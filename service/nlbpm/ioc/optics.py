@@ -11,7 +11,7 @@ from nlbpm.ioc.table.optics import optics_specs
 from nlbpm.pipeline.averaging import Filler
 from nlbpm.pipeline.status import LAST_USABLE, Status
 
-_NOTHING_MEASURED = (OpticsFault.NO_TUNE, OpticsFault.NO_DATA)
+_NOTHING_MEASURED = {OpticsFault.NO_TUNE, OpticsFault.NO_DATA}
 # Two points, since some displays take an array of one for a scalar.
 _NO_SPECTRUM = Spectrum(np.array([0.0, 0.5]), np.full(2, np.nan))
 
@@ -70,7 +70,7 @@ class OpticsPublisher:
         self._outputs.post(f"OPTICS:FAULT_{self._plane}", fault, stamp=stamp)
         arrays = self._outputs.store.arrays
         planes = [arrays[pv] for pv in self._faults_by_plane if len(arrays[pv])]
-        with_tune = [each for each in planes if not np.isin(each, _NOTHING_MEASURED).all()]
+        with_tune = [each for each in planes if not _NOTHING_MEASURED.issuperset(each.tolist())]
         either = np.max(with_tune, axis=0) if with_tune else np.min(planes, axis=0)
         self._outputs.post("OPTICS:FAULT", either, stamp=stamp)
         self._outputs.post_without_alarm(self._each_fault, either, stamp)

@@ -6,6 +6,7 @@ A view is only worked out when a client reads it, so a page that nobody has open
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -102,7 +103,10 @@ class TurnPlots:
             for bpm, pvs in enumerate(self._views.tolist())
             for pv, name in zip(pvs, TURN_VIEWS, strict=True)
         }
-        self._records: dict[int, _Record] = {}
+        self._served: dict[
+            int, tuple[Floats, ...]
+        ] = {}  # each BPM's arrays, as they were at the last refresh
+        self._getters = [itemgetter(*pvs) for pvs in self._sources.tolist()]
         self._seen = np.zeros(len(self._sources), np.int64)
         self._turn = 0
 
@@ -113,9 +117,7 @@ class TurnPlots:
         changed = (cells["posts"] != self._seen) | (turn != self._turn)
         self._seen, self._turn = cells["posts"], turn
         for bpm in changed.nonzero()[0].tolist():
-            arrays = [store.arrays[pv] for pv in self._sources[bpm].tolist()]
-            served = dict(zip(_SOURCES, arrays, strict=True))
-            self._records[bpm] = _Record(served, turn, self._bpms[bpm].turn_offset)
+            self._served[bpm] = self._getters[bpm](store.arrays)
         if changed.any():
             cells = cells[changed]
             stamp = int(cells["stamp"].max())
@@ -123,7 +125,8 @@ class TurnPlots:
 
     def _make(self, pv: int) -> Floats:
         bpm, name = self._meaning[pv]
-        record = self._records[bpm]
+        served = dict(zip(_SOURCES, self._served[bpm], strict=True))
+        record = _Record(served, self._turn, self._bpms[bpm].turn_offset)
         values = _MAKERS[name](record) if len(record) else np.zeros(0)
         if len(values) < _LEAST_TURNS:
             return np.full(_LEAST_TURNS, values[0] if len(values) else np.nan)

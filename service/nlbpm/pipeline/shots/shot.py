@@ -44,14 +44,15 @@ class Shot:
 
     def under(self, settings: Settings) -> "Shot":
         """As it is to be fitted. The masks and enables may have changed since it was gathered."""
-        waveforms, status = [], self.status.copy()
+        waveforms, complete = [], []
         for bpm, (own, masked) in enumerate(zip(self.waveforms, settings.masked.tolist(), strict=True)):
-            in_use = [None if place % 4 == masked else each for place, each in enumerate(own)]
-            if all(each is not None or place % 4 == masked for place, each in enumerate(own)):
-                status[bpm] = Status.OK
-            elif status[bpm] in (Status.OK, Status.DISABLED):
-                status[bpm] = Status.STALE
+            in_use = (
+                own if masked < 0 else [None if at % 4 == masked else each for at, each in enumerate(own)]
+            )
+            complete.append(not [at for at, each in enumerate(own) if each is None and at % 4 != masked])
             waveforms.append(_without_padding(in_use) if bpm in self.padded else in_use)
+        unblamed = (self.status == Status.OK) | (self.status == Status.DISABLED)
+        status = np.where(complete, Status.OK, np.where(unblamed, Status.STALE, self.status))
         status[~settings.enabled] = Status.DISABLED
         return replace(self, waveforms=waveforms, status=settings.usable_inputs(status), cut=set(self.cut))
 
