@@ -56,7 +56,7 @@ def test_a_refused_waveform_shows_the_servers_words_and_leaves_nothing_there(bas
     refusals, refused = [], client.refused
     client.refused = lambda *arguments: (refused(*arguments), refusals.append(arguments))
     wait_for(lambda: len(refusals) >= 3)
-    assert re.search(r"EPICS_CA_MAX_ARRAY_BYTES|max bytes=16\d\d\d", client.links[0].refusal)
+    assert re.search(r"max bytes=16\d\d\d.*raise EPICS_CA_MAX_ARRAY_BYTES", client.links[0].refusal)
     assert client.links[0].refusal in client.links[0].problem
     assert [link.count for link in reported if link.connected] == [1]
     assert sum(link.refusal is not None for link in reported) == 1

@@ -15,6 +15,7 @@ from nlbpm.ca.protocol import (
     FIRST_VERSION_WITH_COUNT_ZERO,
     NO_READ_ACCESS,
     READ_RIGHT,
+    TOO_LARGE,
     VERSION,
     Command,
     Header,
@@ -189,6 +190,8 @@ class Circuit(Stream):
             return
         why = f"{read_text(payload[request.size :])[:_LONGEST_REFUSAL]} ({describe_status(error.parameter2)})"
         why = "".join(letter if letter.isprintable() else " " for letter in why).strip()
+        if error.parameter2 == TOO_LARGE:  # The server of ca-gateway and pcaspy does not name the remedy.
+            why += "; raise EPICS_CA_MAX_ARRAY_BYTES on that server"
         if request.command == Command.EVENT_ADD:
             index = request.parameter2 % _IDS_PER_REQUEST
             if index not in self._monitored:
