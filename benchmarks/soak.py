@@ -21,7 +21,7 @@ from nlbpm.ca.protocol import NORMAL, Command, pack_text, read_header
 from nlbpm.ca.sinks import ArraySink, ScalarSink
 from nlbpm.loopback import HOST
 from soak_electronics import BPMS, FAULTS, PARTS, PERIOD, RATE, SATURATION, TURNS, frame_now, shared_epoch
-from soak_judge import Judge
+from soak_judge import LOOK_INTERVAL, Judge
 
 OLDEST = 0.5 + 1 / RATE
 LONGEST_RECOVERY = 15
@@ -73,10 +73,10 @@ async def put(port, name, values):
 class Mischief(ExitStack):
     """One fault after another, each with puts and triggers going on, and then the ring must come back whole."""
 
-    def __init__(self, judge, seed):
+    def __init__(self, judge, epoch, seed):
         super().__init__()
-        self.counts, self.ioc_port, self.longest_recovery = Counter(), None, 0.0
-        self._judge, self._random, self._epoch = judge, random.Random(seed), shared_epoch()
+        self.counts, self.ioc, self.longest_recovery = Counter(), None, 0.0
+        self._judge, self._random, self._epoch = judge, random.Random(seed), epoch
         self._meanwhile = random.Random(seed + 1)
         self.parts = [self._start(part) for part in range(PARTS)]
 
@@ -135,7 +135,7 @@ class Mischief(ExitStack):
         await server.until(lambda: "serving" in server.log)
 
     async def stalled_client(self):
-        with raw_client(self.ioc_port, "OUT:ORBIT:XY") as connection:
+        with raw_client(self.ioc.port, "OUT:ORBIT:XY") as connection:
             connection.sendall(
                 b"".join(bytes(caproto.EventAddRequest(20, 0, 1, n, 0, 0, 0, 1)) for n in range(100))
             )
@@ -143,13 +143,13 @@ class Mischief(ExitStack):
 
     async def passing_clients(self):
         for _ in range(100):
-            with raw_client(self.ioc_port, "OUT:B0:X") as connection:
+            with raw_client(self.ioc.port, "OUT:B0:X") as connection:
                 connection.sendall(self._meanwhile.randbytes(16))
                 await asyncio.sleep(0.005)
 
     async def _put(self, name, value):
         self.counts["put"] += 1
-        if not await put(self.ioc_port, name, value):
+        if not await put(self.ioc.port, name, value):
             self._judge.condemn(f"a put to {name} failed")
 
     async def _change(self, name, value, settings):
@@ -187,6 +187,7 @@ class Mischief(ExitStack):
         while not condition():
             if time.monotonic() - started_at > LONGEST_RECOVERY:
                 self._judge.condemn(what)
+                print(what, *self.ioc.log.splitlines()[-8:], sep="\n  ", file=sys.stderr)
                 return
             await asyncio.sleep(0.02)
         self.longest_recovery = max(self.longest_recovery, time.monotonic() - started_at)
@@ -235,6 +236,7 @@ def report(minutes, mischief, judge, resident):
     fresh = judge.oldest <= OLDEST
     oldest = f"{judge.oldest:.2f} s, during {judge.oldest_during}"
     row("Oldest value that stood as valid", oldest, f"at most {OLDEST}", fresh)
+    row("  not counting this client's own delays, of up to", f"{judge.longest_held_up:.2f} s")
     row("Longest wait for the whole ring or a shot", f"{mischief.longest_recovery:.1f} s")
     flat = max(resident) <= 1.05 * min(resident)
     row("Resident memory", f"{min(resident):.1f} to {max(resident):.1f} MB", "within 5%", flat)
@@ -243,12 +245,13 @@ def report(minutes, mischief, judge, resident):
 
 async def main(minutes=15.0, seed=1):
     with ExitStack() as stack:
-        ring, judge = write_ring(Path(stack.enter_context(tempfile.TemporaryDirectory()))), Judge()
-        mischief = stack.enter_context(Mischief(judge, seed))
+        ring = write_ring(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        judge = Judge(epoch := shared_epoch())
+        mischief = stack.enter_context(Mischief(judge, epoch, seed))
         ioc = stack.enter_context(
             Child("-m", "nlbpm", "run", ring, search=[part.port for part in mischief.parts])
         )
-        mischief.ioc_port = ioc.port
+        mischief.ioc = ioc
         for child in (*mischief.parts, ioc):
             await child.until(lambda child=child: "serving" in child.log)
         for names, sink in [
@@ -261,7 +264,7 @@ async def main(minutes=15.0, seed=1):
             stack.enter_context(listen(ioc.port, [f"OUT:{name}" for name in names], sink))
         faults, end, resident = asyncio.create_task(mischief.run()), time.monotonic() + 60 * minutes, []
         while time.monotonic() < end and not faults.done() and ioc.popen.poll() is None:
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(LOOK_INTERVAL)
             judge.look_at_ages()
             resident.append(ioc.resident() / MEGABYTE)
         if faults.done() or ioc.popen.poll() is not None:

@@ -10,7 +10,7 @@ import caproto
 import numpy as np
 
 from nlbpm.ca.environment import Address
-from nlbpm.ca.links import Link
+from nlbpm.ca.links import RAISE_ARRAY_BYTES, Link
 from nlbpm.ca.protocol import (
     FIRST_VERSION_WITH_COUNT_ZERO,
     NO_READ_ACCESS,
@@ -191,7 +191,7 @@ class Circuit(Stream):
         why = f"{read_text(payload[request.size :])[:_LONGEST_REFUSAL]} ({describe_status(error.parameter2)})"
         why = "".join(letter if letter.isprintable() else " " for letter in why).strip()
         if error.parameter2 == TOO_LARGE:  # The server of ca-gateway and pcaspy does not name the remedy.
-            why += "; raise EPICS_CA_MAX_ARRAY_BYTES on that server"
+            why += f"; {RAISE_ARRAY_BYTES}"
         if request.command == Command.EVENT_ADD:
             index = request.parameter2 % _IDS_PER_REQUEST
             if index not in self._monitored:

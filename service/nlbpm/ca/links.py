@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from nlbpm.ca.environment import Address
 from nlbpm.ca.protocol import Kind
 
+RAISE_ARRAY_BYTES = "raise EPICS_CA_MAX_ARRAY_BYTES in that IOC's environment"
+
 
 @dataclass(frozen=True)
 class Link:

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 
 from nlbpm.ca.environment import Address
+from nlbpm.ca.links import RAISE_ARRAY_BYTES
 from nlbpm.ca.protocol import Severity
 from nlbpm.files.terminal import aligned, counted, some
 from nlbpm.tools.check.findings import Finding
 from nlbpm.tools.check.listening import Heard
 
 _NO_READ_ACCESS = "no read access; have the server's access security file let this host and user read it"
-_TOO_LARGE = "raise EPICS_CA_MAX_ARRAY_BYTES in that IOC's environment to {:,} or more"
 _HEADER_BYTES = 64
 _ELEMENT_BYTES = {"CHAR": 1, "SHORT": 2, "DOUBLE": 8}
 
@@ -66,9 +66,9 @@ def _trouble(heard: Heard, may_be_unprocessed: bool) -> str | None:
     link = heard.link
     if not link.readable:
         return _NO_READ_ACCESS
-    if link.refusal and link.kind and "bytes" in link.refusal.lower():
+    if link.refusal and link.kind and link.refusal.endswith(RAISE_ARRAY_BYTES):
         needed = link.count * _ELEMENT_BYTES.get(link.kind.name, 4) + _HEADER_BYTES
-        return f"{link.problem}; {_TOO_LARGE.format(needed)}"
+        return f"{link.problem} to {needed:,} or more"
     if heard.drops and not link.refusal:
         return "the connection was lost"
     if link.problem:

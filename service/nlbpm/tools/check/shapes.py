@@ -13,7 +13,7 @@ from nlbpm.tools.check.listening import Heard
 
 _PADDED = (
     "the server is older than Channel Access 4.13, so it fills each waveform with zeros to its full length; "
-    "those turns are NO_BEAM"
+    "zeros at the end of a record are dropped"
 )
 
 
