@@ -158,10 +158,13 @@ class Mischief(ExitStack):
         await asyncio.sleep(OLDEST)  # for what is on its way to the judge
         self._judge.settings = [settings]
 
-    async def _operate(self):
+    async def _operate(self, timing_is_sound):
         """Change a setting and put it back. A mask does not move a position that has no noise."""
         bpm, usual = f"B{self._meanwhile.choice(RING)}", ("nonlinear", 0.0)
-        match self._meanwhile.choice(["MODE", "OFFSET", "MASK", "ENABLE", "RELOAD"]):
+        # To enable a BPM is to say that its present timing is right.
+        match self._meanwhile.choice(
+            ["MODE", "OFFSET", "MASK", "ENABLE" if timing_is_sound else "MASK", "RELOAD"]
+        ):
             case "MODE":
                 await self._change("MODE", 0, ("linear", 0.0))
                 await self._change("MODE", 1, usual)
@@ -219,7 +222,9 @@ class Mischief(ExitStack):
                 under_way = asyncio.create_task(fault())
                 await asyncio.sleep(0.3)
                 self._fire(self._meanwhile.choice([RING, [self._meanwhile.choice(RING)]]))
-                await asyncio.gather(under_way, self._operate())
+                await asyncio.gather(
+                    under_way, self._operate(fault not in (self.clock_step, self.stall_and_drain))
+                )
                 await self._see_the_ring_whole()
                 self.counts[fault.__name__] += 1
 
