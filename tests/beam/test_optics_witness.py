@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import turn_by_turn
 
-from nlbpm.beam.optics.values import OpticsFault, TurnRecord
+from nlbpm.beam.optics.values import ModelOptics, OpticsFault, TurnRecord
 from support import optics_cases as cases
 from support.machine import built, of_motion
 from support.optics_cases import BROKEN, TURNS
@@ -147,3 +147,13 @@ def test_the_lhcs_broken_bpms_are_left_out(real_data):
     for mode in (x_mode, y_mode):
         assert mode.valid.mean() > 0.96
         assert rms(mode.phase_err[mode.valid]) < 0.03
+
+
+def test_a_block_out_of_step_is_found_from_one_plane_of_a_short_record():
+    """As in the SPS: 113 BPMs in one plane, a tune of 0.12, 200 turns and advances 40 mrad from the model's."""
+    rng, phase, beta = np.random.default_rng(6), 2 * np.pi * 20.13 * np.arange(113) / 113, np.full(113, 100.0)
+    offsets = np.where((np.arange(113) >= 38) & (np.arange(113) < 75), 1, 0)
+    x = line(0.2 * np.exp(1j * (phase + rng.normal(0, 0.03, 113) + 2 * np.pi * 0.12 * offsets)), 0.12, 200)
+    ring = solver(113, (0.13, 0.18), model=ModelOptics(beta, beta, 0 * beta, 0 * beta, phase, phase))
+    found = ring.alignment(of_motion(np.array([x, 0 * x]), rng))
+    assert (found.turn_offset.tolist(), found.reversed.any()) == (offsets.tolist(), False)

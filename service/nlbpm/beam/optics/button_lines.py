@@ -92,8 +92,8 @@ def _series(
 ) -> Singles:
     """(channels, BPMs, turns), on the block's columns. Those beyond a record's ends hold anything."""
     series = np.empty((_CHANNELS, len(records), turns), np.float32)
-    for bpm, record in enumerate(records):
-        start, left_out, has_turns = int(starts[bpm]), int(masked[bpm]), usable[bpm, :turns].any()
+    rows = zip(records, starts.tolist(), masked.tolist(), usable[:, :turns].any(axis=1).tolist(), strict=True)
+    for bpm, (record, start, left_out, has_turns) in enumerate(rows):
         if record is None or record.signals is None or not has_turns:
             series[:, bpm] = np.nan
             continue

@@ -55,9 +55,23 @@ def fit_modes(channels: Singles, usable: Bools, basis: Singles) -> ModeFit:
 def solve_modes(sums: Floats, gram: Floats) -> ModeFit:
     # The ridge keeps an empty record or two equal tunes solvable; the noise gain then rules the result out.
     gram = gram + 1e-12 * (gram[:, :1, :1] + 1) * np.eye(gram.shape[-1])
-    distinct = gram[:1] if (gram == gram[0]).all() else gram
-    inverse = np.broadcast_to(np.linalg.inv(distinct), gram.shape)
+    inverse = inverses(gram)
     return ModeFit(np.einsum("bkl,cbl->cbk", inverse, sums), inverse)
+
+
+def inverses(matrices: Floats) -> Floats:
+    """Of one matrix a BPM. Those of BPMs with every turn are the same, and are inverted once."""
+    is_other = (matrices != matrices[len(matrices) // 2]).any(axis=(1, 2))
+    if not is_other.any():
+        return np.broadcast_to(np.linalg.inv(matrices[0]), matrices.shape)
+    if is_other[len(matrices) // 2]:  # It is not a number.
+        return np.linalg.inv(matrices).astype(np.float64, copy=False)
+    inverse = np.empty_like(matrices)
+    inverse[:], inverse[is_other] = (
+        np.linalg.inv(matrices[len(matrices) // 2]),
+        np.linalg.inv(matrices[is_other]),
+    )
+    return inverse
 
 
 def project(values: Singles, basis: Singles) -> Floats:

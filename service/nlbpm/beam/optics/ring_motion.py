@@ -22,7 +22,7 @@ from nlbpm.beam.optics.envelope import (
     ring_spectrum,
 )
 from nlbpm.beam.optics.mode_mixing import unmix
-from nlbpm.beam.optics.robust import typical
+from nlbpm.beam.optics.robust import or_zero, typical
 from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, Singles, TurnBlock
 
 WIDEST = 0.05  # in tune: how far from a line its sidebands are followed
@@ -122,7 +122,7 @@ class RingMotion:
         most = _MOST_SAY * typical(say[is_long] if is_long.any() else say)
         if np.count_nonzero(is_long) in (2, 3):
             most = _MOST_SAY * say.max()
-        capped: Floats = np.nan_to_num(weights * np.minimum(most / say, 1) / most)
+        capped: Floats = or_zero(weights * np.minimum(most / say, 1) / most)
         return capped
 
     def _plan_envelopes(self, signals: list[RingSignal]) -> None:

@@ -24,6 +24,11 @@ def median(values: Floats) -> float:
     return float(ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
 
 
+def or_zero(values: NDArray[Any]) -> NDArray[Any]:
+    """Zero for what is not finite, at a fifth of the cost of `nan_to_num`."""
+    return np.where(np.isfinite(values), values, 0)
+
+
 def scatter(deviations: Floats) -> float:
     """The rms that the deviations would have without their outliers."""
     return _SIGMAS_IN_A_MEDIAN * median(np.abs(deviations))
@@ -31,7 +36,7 @@ def scatter(deviations: Floats) -> float:
 
 def typical(values: NDArray[Any]) -> Floats:
     """The upper tercile over BPMs: deaf to a spur at a few of them, and to half of them seeing nothing."""
-    ranked = np.sort(np.moveaxis(values, 0, -1))
+    ranked = np.sort(values.transpose(*range(1, values.ndim), 0))
     return ranked[..., 2 * len(values) // 3].astype(np.float64)
 
 

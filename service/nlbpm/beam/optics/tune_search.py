@@ -61,18 +61,25 @@ class TuneSearch:
     """A kick that dies early hides in a long window, so shorter ones are searched too."""
 
     def __init__(self, block: TurnBlock) -> None:
-        self._spectra: list[_RingSpectrum] = []
+        self._block = block
+        self._stretches: list[
+            tuple[int, Ints]
+        ] = []  # the column where each ends, and the BPMs that stand for it
+        self._spectra: list[_RingSpectrum] = []  # of the first few; the others have not been needed
         stop = block.turns
-        while (counts := block.counts(stop)).max(initial=0) >= (2 if self._spectra else 1) * MIN_TURNS:
-            self._spectra.append(
-                _RingSpectrum(block, stop, sample_of(np.flatnonzero(counts >= MIN_TURNS), _BPMS))
-            )
+        while (counts := block.counts(stop)).max(initial=0) >= (2 if self._stretches else 1) * MIN_TURNS:
+            self._stretches.append((stop, sample_of(np.flatnonzero(counts >= MIN_TURNS), _BPMS)))
             stop //= _SHORTER
 
     def line(self, plane: int, band: Band = _ANYWHERE, if_weaker: bool = False) -> Line | None:
         """`if_weaker` admits a line that is stronger in the other plane, and so may be that plane's."""
         best: Line | None = None
-        for index, spectrum in enumerate(self._spectra):
+        for index, (stop, bpms) in enumerate(self._stretches):
+            if best is not None and self._most_power(plane, stop, bpms) < _WORTH_SHORTENING * best.power:
+                break
+            if index == len(self._spectra):
+                self._spectra.append(_RingSpectrum(self._block, stop, bpms))
+            spectrum = self._spectra[index]
             if (line := spectrum.line(plane, band, if_weaker)) is None:
                 continue
             rivals = [
@@ -84,6 +91,11 @@ class TuneSearch:
                 best = line
         return best
 
+    def _most_power(self, plane: int, stop: int, bpms: Ints) -> float:
+        """What a line would have if all the motion of a stretch were in it."""
+        positions = self._block.positions[plane, bpms, :stop]
+        return float(typical(np.einsum("bt,bt->b", positions, positions))) / 2
+
     def spectrum(self, plane: int, band: Band, line: Line | None) -> Spectrum | None:
         """Of the stretch that shows the line best, on the band's side of the half integer."""
         shown = [each for each in self._spectra if line is None or each.stop == line.stop]
@@ -91,7 +103,7 @@ class TuneSearch:
 
 
 def _folded(tunes: Floats | float) -> Floats:
-    return np.asarray(np.abs(tunes - np.round(tunes)))
+    return np.asarray(np.abs(tunes - np.rint(tunes)))
 
 
 def _hann_spectra(block: TurnBlock, stop: int, bpms: Ints) -> tuple[Floats, Ints, Ints]:
@@ -207,6 +219,8 @@ class _RingSpectrum:
         return float(np.sort(self._power[plane, bins])[:, len(_SHOULDER) // 2 - 1].max() / np.log(2))
 
     def _is_sidelobe(self, plane: int, frequency: float, height: float) -> bool:
+        if self._power[plane].max() < height * (np.pi * 2) ** 2:  # The first sidelobe is lower than that.
+            return False
         distance = np.abs(self._frequencies - frequency) / self.width
         far = distance > 1.8
         envelope = 1 / (np.pi * distance[far] * (distance[far] ** 2 - 1))  # of Hann's window
@@ -218,9 +232,13 @@ class _RingSpectrum:
         for plane, (_, frequencies, heights) in enumerate(self._peaks):
             if len(heights):
                 parents[plane], sizes[plane] = frequencies[heights.argmax()], np.sqrt(heights.max())
+        size = np.sqrt(height)
+        if size < _DYNAMIC_RANGE * sizes.max():
+            return True
+        if size >= _HARMONIC_FALL * sizes.max():
+            return False
         orders = np.abs(_MIXTURES)
         weaker = np.where(orders > 0, sizes, np.inf).min(axis=1)
         most = weaker * _HARMONIC_FALL ** (orders.sum(axis=1) - 1)
         near = np.abs(_folded((_MIXTURES * parents).sum(axis=1)) - frequency) < self.width
-        size = np.sqrt(height)
-        return bool(size < _DYNAMIC_RANGE * sizes.max() or np.any(near & (size < most)))
+        return bool(np.any(near & (size < most)))

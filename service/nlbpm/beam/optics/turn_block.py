@@ -103,14 +103,14 @@ def _length(record: TurnRecord | None) -> int:
         if signals.shape[1:] != (4,):
             return 0
         signals = [signals]
-    return min(len(part) for part in (record.x, record.y, record.q, *(signals or ())) if part is not None)
+    return min([len(part) for part in (record.x, record.y, record.q, *(signals or ())) if part is not None])
 
 
 def taper(turns: int, ramp: float) -> Floats:
     """Tukey's window, which rises and falls over so many turns. With half of them, it is Hann's."""
     window = np.ones(turns)
-    steps = np.arange(min(int(ramp + 0.5), (turns + 1) // 2))
-    window[steps] = window[turns - 1 - steps] = np.sin(np.pi / 2 * (steps + 0.5) / ramp) ** 2
+    steps = min(int(ramp + 0.5), (turns + 1) // 2)
+    window[:steps] = window[::-1][:steps] = np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / ramp) ** 2
     return window
 
 

@@ -157,6 +157,8 @@ class ModeReading:
 
     def with_fault(self, where: Bools, fault: OpticsFault) -> "ModeReading":
         """A BPM keeps the first fault that was found in it."""
+        if not where.any():
+            return self
         return replace(self, fault=np.where(where & self.valid, fault, self.fault))
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlbpm.arrays import Bools, Complexes, Floats, Ints
-from nlbpm.beam.optics.demodulation import overlaps, project, white_variance
+from nlbpm.beam.optics.demodulation import inverses, overlaps, project, white_variance
 from nlbpm.beam.optics.lapses import has_lapses
 from nlbpm.beam.optics.ring_motion import RingMotion
-from nlbpm.beam.optics.robust import median, scatter
+from nlbpm.beam.optics.robust import median, or_zero, scatter
 from nlbpm.beam.optics.significance import least_power, spectrum_freedom
 from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, Singles, taper
 from nlbpm.beam.optics.values import OpticsFault
@@ -26,6 +26,7 @@ _TAPER_FROM = 3.0  # standard deviations between the plain phasor and the tapere
 _FAR_NOISIER, _FAR_NOISIER_SHARE = 10.0, 0.05
 _NOISIER, _NOISIER_SHARE = 2.5, 0.2  # This holds where the others are alike, and see the motion well.
 _NOISE_SCATTERS, _LEAST_FOR_SCATTER = 4.0, 12
+_ALIKE = 0.99
 _LEAST_RING = 3  # BPMs
 
 
@@ -48,21 +49,20 @@ def testimonies(ring: RingMotion) -> list[Testimony]:
     gains = [ring.fit.noise_gain(index) for index in range(len(probes))]
     noise, white, excess = np.empty((3, *phasors.shape))  # (modes, planes, BPMs)
     lapses = np.zeros((len(probes), len(counts)), bool)
+    are_alike = probes[0].is_like(probes[-1])
     for plane in (0, 1):
         left = ring.residuals(plane)
         for index, (mode, probe) in enumerate(zip(ring.modes, probes, strict=True)):
-            noise[index, plane] = probe.noise(left, counts)
+            noise[index, plane] = noise[0, plane] if index and are_alike else probe.noise(left, counts)
             white[index, plane] = noise[index, plane] * gains[index]
             shift, shift_gain, excess[index, plane] = probe.wander(
                 left, phasors[index, plane], noise[index, plane], is_own=plane == mode.plane
             )
             # A taper costs a fifth in noise, and so is used only as far as another line is seen to leak in.
             shift_err = shift_gain * noise[index, plane]
-            share = (
-                np.nan_to_num(np.clip(1 - 2 * (_TAPER_FROM * shift_err / np.abs(shift)) ** 2, 0, 1)) ** 0.25
-            )
-            phasors[index, plane] += share * np.nan_to_num(shift)
-            white[index, plane] = np.hypot(white[index, plane], np.nan_to_num(share * shift_err))
+            share = or_zero(np.clip(1 - 2 * (_TAPER_FROM * shift_err / np.abs(shift)) ** 2, 0, 1)) ** 0.25
+            phasors[index, plane] += share * or_zero(shift)
+            white[index, plane] = np.hypot(white[index, plane], or_zero(share * shift_err))
             if plane == mode.plane:
                 lapses[index] = has_lapses(
                     left, block.positions[plane], block.usable, mode.motion, phasors[index, plane]
@@ -135,11 +135,16 @@ class _Probe:
             ],
             axis=2,
         )
-        steady = np.nan_to_num(steady)
+        steady = or_zero(steady)
         covariance = steady @ self._gram @ steady.swapaxes(1, 2)
         covariance += 1e-7 * (gram[:, :1, :1] + 1e-30) * np.eye(_SHAPES)
-        self._steady, self._inverse = steady, np.linalg.inv(covariance)
+        self._steady, self._inverse = steady, inverses(covariance)
         self._energy = gram[:, 0, 0]
+
+    def is_like(self, other: "_Probe") -> bool:
+        """Whether the two modes move on the same turns, and so meet the same noise."""
+        one, two = self._window, other._window
+        return bool((one @ two) ** 2 > _ALIKE * (one @ one) * (two @ two))
 
     def noise(self, left: Singles, counts: Ints) -> Floats:
         """On one turn, where the motion is: a large oscillation takes the beam to where a BPM is noisier."""
