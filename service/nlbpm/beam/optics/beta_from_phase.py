@@ -19,10 +19,11 @@ _MOST_ERROR = 0.1  # of β
 _LEAST_PHASE_ERROR = 1e-5  # rad; a table's rounding
 _LENS_ERRORS = np.geomspace(3e-5, 0.06, 12)  # rms, as shares of their strengths: those that are tried
 _LOCAL_CHANCE = 0.02  # that the lenses near one BPM are worse than those of the ring
-# Lenses of equal strength, evenly spaced in phase, stand for what the table does not list: the feed-down of
+# A few lenses between each two BPMs stand for what the table does not list: the feed-down of
 # sextupoles, say. Their strength is that of a radian's worth, and a FODO ring's quadrupoles come to about 2.
 _LENSES_IN_A_GAP = 4
 _UNLISTED, _NONE_LISTED = 0.3, 2.0
+_GUESSED_PLACES = 1.25  # With no lens listed, real lattices scatter by up to so many times the fit's error.
 
 
 class BetaFromPhase:
@@ -40,7 +41,10 @@ class BetaFromPhase:
         advance += np.where(self._laps == 0, 0, lap * self._laps)
         advance[(self._laps != 0) & (2 * np.abs(steps) >= count)] = np.nan  # No BPM may count twice.
         self._advance = advance
-        self._lens_covariance = _lens_covariance(phase, advance, *_lenses(model, plane, phase, lap))
+        self._margin = _GUESSED_PLACES if model.quadrupoles is None else 1.0
+        self._lens_covariance = _lens_covariance(
+            phase, advance, *_lenses(model, plane, phase, self._beta, lap)
+        )
 
     def __call__(self, phase: Floats, phase_err: Floats, tune: float) -> tuple[Floats, Floats]:
         """β and its error, with NaN where the advances cannot give it. A phase that is not to be used is NaN."""
@@ -68,7 +72,7 @@ class BetaFromPhase:
         beat, variance, cost = _fit(rows, covariance)
         chances = _chances(cost)
         mean = np.sum(chances * beat, axis=1)
-        spread = np.sqrt(np.sum(chances * (variance + (beat - mean[:, None]) ** 2), axis=1))
+        spread = self._margin * np.sqrt(np.sum(chances * (variance + (beat - mean[:, None]) ** 2), axis=1))
         sound = spread < _MOST_ERROR * (1 + mean)
         beta[self._bpms[at]] = np.where(sound, self._beta[at] * (1 + mean), np.nan)
         beta_err[self._bpms[at]] = np.where(sound, self._beta[at] * spread, np.nan)
@@ -107,14 +111,21 @@ def _chances(cost: Floats) -> Floats:
     return chances
 
 
-def _lenses(model: ModelOptics, plane: int, bpm_phases: Floats, lap: float) -> tuple[Floats, Floats]:
+def _lenses(
+    model: ModelOptics, plane: int, bpm_phases: Floats, bpm_betas: Floats, lap: float
+) -> tuple[Floats, Floats]:
     """The phases, in rising order, and the strengths of all lenses from a lap before the BPMs to a lap after."""
     shifts = lap * np.arange(-1, 3)[:, None] if np.isfinite(lap) else np.zeros((1, 1))
-    edges = np.sort((bpm_phases + shifts).ravel())
+    edges = (bpm_phases + shifts).ravel()
+    rising = np.argsort(edges)
+    edges = edges[rising]
     gaps = np.repeat(np.diff(edges) / _LENSES_IN_A_GAP, _LENSES_IN_A_GAP)
     phases = edges[:1] + np.cumsum(gaps) - gaps / 2
     if model.quadrupoles is None:
-        return phases, _NONE_LISTED * np.sqrt(gaps)
+        # A short gap in phase has a large β, and so as much focusing as a long one, or more.
+        beta = np.tile(bpm_betas, len(shifts))[rising]
+        strengths = np.repeat(np.sqrt(beta[1:] * beta[:-1]), _LENSES_IN_A_GAP)
+        return phases, _NONE_LISTED * strengths * np.sqrt(gaps.sum() / (np.sum(strengths**2) or 1.0))
     phases = np.concatenate([phases, (model.quadrupoles.phase[plane] + shifts).ravel()])
     listed = np.tile(model.quadrupoles.strength[plane], len(shifts))
     order = np.argsort(phases)

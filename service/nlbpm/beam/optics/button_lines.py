@@ -92,7 +92,8 @@ def _series(
 ) -> Singles:
     """(channels, BPMs, turns), on the block's columns. Those beyond a record's ends hold anything."""
     series = np.empty((_CHANNELS, len(records), turns), np.float32)
-    rows = zip(records, starts.tolist(), masked.tolist(), usable[:, :turns].any(axis=1).tolist(), strict=True)
+    with_turns = np.asarray(usable[:, :turns].any(axis=1)).tolist()
+    rows = zip(records, starts.tolist(), masked.tolist(), with_turns, strict=True)
     for bpm, (record, start, left_out, has_turns) in enumerate(rows):
         if record is None or record.signals is None or not has_turns:
             series[:, bpm] = np.nan
