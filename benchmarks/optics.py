@@ -4,7 +4,7 @@
     python benchmarks/optics.py --omc3 omc3/bin/python [--lhc SHOT.sdds]
 
 omc3 gets the help that an expert would give it: the true size of the quadrupoles' errors, a tune limit that costs it no
-healthy BPM and, after a kick, only the turns that have motion, with no window.
+healthy BPM and, after a kick, only the turns that have motion. On the LHC's shot it has its defaults.
 """
 
 import argparse
@@ -181,7 +181,9 @@ def compare_lhc(python, root, path):
     bunch = turn_by_turn.read_tbt(path).matrices[0]
     names = bunch.X.index.intersection(bunch.Y.index)
     readings = np.array([bunch.X.loc[names], bunch.Y.loc[names]], dtype=float)
-    write_shot(root / "lhc", names.tolist(), readings, LHC_TUNES)
+    write_shot(
+        root / "lhc", names.tolist(), readings, LHC_TUNES, turn_bits=20, output_bits=12
+    )  # its defaults
     run_omc3(python, [root / "lhc"])
     own, other = ours(solver(len(names), LHC_TUNES), readings).phase, theirs(root / "lhc").phase
     for plane in (0, 1):
