@@ -1,73 +1,12 @@
-"""Frame assembly with a clock of our own. Input i of frame k has the value 1000·k + i, so any mixing shows."""
+"""Frame assembly, in both ways of gathering."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nlbpm.ca.decoding import UPDATE
-from nlbpm.config.timing import Timing
-from nlbpm.pipeline.frames import make_assembler
-from nlbpm.pipeline.status import ClockFault, InputFault, Status
-from nlbpm.pipeline.timeline import Stamper
-
-NS = 10**9
-START = 1_000_000_000 * NS
-PERIOD = NS // 10
-
-
-class Bench:
-    def __init__(self, bpms=5, by_timestamp=True, connected=None):
-        self.bpms, self.frames = bpms, []
-        self.assembler = make_assembler(bpms, 4, Timing.for_rate(10, by_timestamp))
-        self.connect(range(bpms) if connected is None else connected, 0.0)
-
-    def connect(self, bpms, now):
-        for index in (4 * bpm + place for bpm in bpms for place in range(4)):
-            self.assembler.set_connected(index, True, now)
-            self.add([(index, -1.0, START - PERIOD, 0)], now)
-
-    def add(self, updates, now):
-        frames = self.assembler.add(np.array(updates, UPDATE), len(updates), now)
-        self.frames += frames
-        return frames
-
-    def expire(self, now):
-        frames = self.assembler.expire(now)
-        self.frames += frames
-        return frames
-
-    def run(self, numbers, stamp=lambda bpm, true: true, order=None):
-        """Send whole frames in real time, a BPM at a time. A stamp of None sends nothing."""
-        before = len(self.frames)
-        for number in numbers:
-            for bpm in order or range(self.bpms):
-                if (stamped := stamp(bpm, START + number * PERIOD)) is not None:
-                    self.add(updates(number, [bpm], stamped), number / 10 + bpm * 1e-4)
-            self.expire(number / 10 + 0.06)
-        return self.frames[before:]
-
-
-def updates(number, bpms, stamp=None, severity=0):
-    stamp = START + number * PERIOD if stamp is None else stamp
-    return [
-        (4 * bpm + place, 1000.0 * number + 4 * bpm + place, stamp, severity)
-        for bpm in bpms
-        for place in range(4)
-    ]
-
-
-def number_of(frame):
-    """Checks that the usable BPMs hold one frame's values, each in its place."""
-    usable = frame.status == Status.OK
-    assert np.isnan(frame.raw[~usable & (frame.status != Status.BAD_SIGNAL)]).all()
-    numbers = set(((frame.raw - np.arange(frame.raw.size).reshape(-1, 4))[usable] / 1000).ravel())
-    assert len(numbers) <= 1
-    return int(numbers.pop()) if numbers else None
-
-
-def members(frame):
-    return (frame.status == Status.OK).nonzero()[0].tolist()
+from nlbpm.pipeline.status import InputFault, Status
+from support.frames import NS, PERIOD, START, Bench, members, number_of, updates
 
 
 @pytest.mark.parametrize("by_timestamp", [True, False])
@@ -330,40 +269,3 @@ def test_any_order_loss_or_repetition_mixes_no_frames_and_loses_none_that_came_i
     assert all(abs(each.stamp - START - number_of(each) * PERIOD) <= 10**6 for each in bench.frames)
     if loss == 0 and delay < 0.05:
         assert [members(frame) for frame in bench.frames] == [[0, 1, 2]] * 12
-
-
-@given(
-    st.lists(st.sampled_from([0, -3600 * NS, -NS, None, 10**7 * NS]), max_size=30),
-    st.sampled_from([0, -(10**5) * NS]),
-)
-def test_published_timestamps_always_rise(shifts, host_step):
-    stamper, published = Stamper(Timing.for_rate(10)), [0]
-    for number, shift in enumerate(shifts, 1):
-        true = START + number * PERIOD
-        upstream = 0 if shift is None else true + shift
-        published.append(stamper.for_frame(upstream, number / 10, true + host_step * (number > 10)))
-        assert (published[-1] == upstream) == (stamper.fault == ClockFault.NONE)
-        assert published[-2] < published[-1] <= true + 60 * NS
-        assert stamper.for_withdrawal(number / 10 + 1) > published[-1]
-
-
-def test_upstream_timestamps_are_kept_when_the_hosts_clock_steps_and_regained_after_their_own_step():
-    stamper = Stamper(Timing.for_rate(10))
-
-    def is_kept(number, shift=0, host=0):
-        upstream = START + number * PERIOD + shift
-        return stamper.for_frame(upstream, number / 10, START + number * PERIOD + host) == upstream
-
-    assert all(is_kept(number, host=-3600 * NS * (number > 3)) for number in range(1, 10))
-    kept = [is_kept(number, shift=-NS) for number in range(10, 40)]
-    assert not kept[0]
-    assert kept[-1]
-
-
-def test_a_frame_on_time_is_no_rival_of_the_last_though_they_share_no_bpm():
-    bench = Bench(bpms=4)
-    bench.run([0, 1])
-    [first] = bench.run([2], lambda bpm, true: true if bpm < 3 else None)
-    [second] = bench.run([3], lambda bpm, true: true if bpm == 3 else None)
-    assert (members(first), members(second), number_of(second)) == ([0, 1, 2], [3], 3)
-    assert bench.assembler.faults(0.36).tolist() == [InputFault.NO_DATA] * 3 + [InputFault.NONE]
