@@ -8,7 +8,7 @@ import pytest
 
 from nlbpm.loopback import free_port
 from support.libca import INVALID, MINOR, NO_ALARM
-from support.live import REPLAYED, Rig, button_inputs, write_ring
+from support.live import Rig, button_inputs, write_ring
 from support.processes import wait_for
 from support.relay import Relay
 from support.round_pipe import round_pipe_signals
@@ -111,8 +111,9 @@ def shared(tmp_path_factory):
         rig.upstream = rig.base(
             {key: value for name in names for key, value in button_inputs(name, SIGNALS).items()}
         )
+        # The residual's limits are tested here, and the watch would refuse a step that they only flag.
         ring = write_ring(
-            rig.folder, names, {"noise": 9}, limits={"saturation": 1e6}, invalid_value="nan", watch=REPLAYED
+            rig.folder, names, {"noise": 9}, limits={"saturation": 1e6}, invalid_value="nan", watch=False
         )
         rig.served = rig.ioc(ring, [rig.upstream.port])
         rig.ca = rig.client(rig.served)
