@@ -120,8 +120,12 @@ async def most():
     """The source takes its CPU from the same cores."""
     for with_optics in (False, True):
         held = 0
-        for rate in (4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40):
-            if (await acquire(5 * rate, 16_384, rate, optics=with_optics, threads=2)).lost:
+        for rate in (6, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40):
+            try:
+                shots = acquire(5 * rate, 16_384, rate, optics=with_optics, threads=2)
+                if (await asyncio.wait_for(shots, 20)).lost:
+                    break
+            except TimeoutError:
                 break
             held = rate * 100 * 16_384
         title = f"Most turns a second with none lost, {'with' if with_optics else 'no'} optics"

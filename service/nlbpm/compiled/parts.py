@@ -36,13 +36,18 @@ def inlined(function: Function) -> Function:
 
 
 def entry(function: Function) -> Function:
-    """A kernel for Python to call, which lets go of the GIL."""
-    return kernel(nogil=True, no_cfunc_wrapper=True)(_named_after_sources(function))
+    """A kernel for Python to call, which lets go of the GIL. Like a part, it cannot make arrays."""
+    return kernel(nogil=True, _nrt=False)(_named_after_sources(function))
 
 
 def brief_entry(function: Function) -> Function:
     """A kernel on a frame's way. It keeps the GIL, since getting it back from a worker can take milliseconds."""
-    return kernel(no_cfunc_wrapper=True)(_named_after_sources(function))
+    return kernel(_nrt=False)(_named_after_sources(function))
+
+
+def allocating_entry(function: Function) -> Function:
+    """A brief entry that can make arrays. It pays for that by counting the references to all that it uses."""
+    return kernel()(_named_after_sources(function))
 
 
 def _named_after_sources(function: Function) -> Function:

@@ -36,7 +36,7 @@ class OrbitPvs:
         self._own = outputs.each_bpm(["STATUS", *(spec.name for spec in (*POSITIONS, *BUTTONS))])
         self._vectors = outputs.indices([f"ORBIT:{spec.name}" for spec in RING_POSITIONS] + ["ORBIT:XY"])
         self._flags = outputs.indices(["ORBIT:STATUS", "ORBIT:VALID"])
-        self._differences = outputs.indices(["ORBIT:DIFF:X", "ORBIT:DIFF:Y"]).reshape(2, 1)
+        self._differences = [outputs.indices([f"ORBIT:DIFF:{plane}"]) for plane in "XY"]
         summary = ["RMS_X", "RMS_Y", "USABLE", "FRAME", "MODE"]
         self._summary = outputs.indices(f"ORBIT:{name}" for name in summary)
 
@@ -70,7 +70,8 @@ class OrbitPvs:
         elif alarm == NO_ALARM and self._any_held:
             alarm = HELD
         store.post_arrays(self._flags, (orbit.status, usable), *NO_ALARM, stamp)
-        store.post_arrays(self._vectors, [*filled[: len(RING_POSITIONS)], filled[:2].ravel()], *alarm, stamp)
+        vectors = [filled[row] for row in range(len(RING_POSITIONS))]
+        store.post_arrays(self._vectors, [*vectors, filled[:2].ravel()], *alarm, stamp)
 
         if self._fills:
             # ORBIT:VALID says nothing of the reference, so only NaN can tell that there is none.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Bools, Bytes, Floats, Ints, Records
 from nlbpm.beam.position.fit import Fit, FitCode, RingFitter, fit_position
-from nlbpm.compiled.jit import kernel
+from nlbpm.compiled.parts import brief_entry, inlined
 from nlbpm.config.keys.limits import Limits
 from nlbpm.config.ring import Bpm
 from nlbpm.maps.response import ResponseMap
@@ -62,7 +62,7 @@ class Samples:
         return values
 
 
-@kernel()
+@brief_entry
 def _correct(
     raw: Floats, setups: Records, places: Ints, signals: Floats, to_fit: Floats, status: Ints
 ) -> None:
@@ -86,7 +86,7 @@ def _correct(
             to_fit[places[row], button] = signals[row, button] if status[row] == Status.OK.value else np.nan
 
 
-@kernel(inline="always")
+@inlined
 def _has_dead_button(signals: Floats, row: int, setup: np.void) -> bool:
     """Three live buttons and one of noise can fit a beam far from the dead one, with a small residual."""
     total, least = 0.0, np.inf
@@ -96,7 +96,7 @@ def _has_dead_button(signals: Floats, row: int, setup: np.void) -> bool:
     return bool(least < setup["dead"] * total)
 
 
-@kernel()
+@brief_entry
 def _judge(
     fit: Floats,
     codes: Bytes,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlbpm.arrays import Floats, Ints, Records
-from nlbpm.compiled.parts import brief_entry, inlined
+from nlbpm.compiled.parts import allocating_entry, inlined
 from nlbpm.config.timing import Timing
 from nlbpm.pipeline.frames.assembler import Assembler, Frame
 from nlbpm.pipeline.frames.layout import INVALID_SEVERITY, OPEN, PUBLISHED
@@ -89,7 +89,7 @@ def _open_frame(
             source["awaited_until"] = max(source["heard_at"] + period, now) + _GRACE * period
 
 
-@brief_entry
+@allocating_entry
 def _place(
     updates: Records,
     start: int,

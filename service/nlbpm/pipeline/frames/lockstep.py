@@ -7,7 +7,7 @@ ring's; that alone may be a lost update. And it arrives earlier or later, agains
 import numpy as np
 
 from nlbpm.arrays import Floats, Records
-from nlbpm.compiled.parts import brief_entry, inlined, part
+from nlbpm.compiled.parts import allocating_entry, inlined, part
 from nlbpm.pipeline.frames.placing import first_needed, has_all, median
 from nlbpm.pipeline.sources import is_live
 from nlbpm.pipeline.status import InputFault
@@ -120,7 +120,7 @@ def _put_out(step: np.void, source: np.void, excess: float, near: float) -> None
         source["out_of_step"] = InputFault.STAMP_AHEAD.value if excess < 0 else InputFault.STAMP_BEHIND.value
 
 
-@brief_entry
+@allocating_entry
 def judge_steps(
     steps: Records,
     rings: Records,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlbpm.arrays import Floats, Ints, Records
-from nlbpm.compiled.parts import brief_entry, inlined, part
+from nlbpm.compiled.parts import allocating_entry, brief_entry, inlined, part
 from nlbpm.pipeline.frames.delay import follow_delay, follow_step, forget_delay
 from nlbpm.pipeline.frames.layout import INVALID_SEVERITY, NEVER
 from nlbpm.pipeline.sources import MISSES_UNTIL_DOWN, is_live, status_without_data
@@ -154,7 +154,7 @@ def _note_absence(entry: np.void, source: np.void) -> None:
         source["fault"] = InputFault.INCOMPLETE.value if entry["have"] else InputFault.NO_DATA.value
 
 
-@brief_entry
+@allocating_entry
 def take_frame(
     entries: Records,
     values: Floats,
