@@ -112,12 +112,12 @@ def test_turn_offsets_and_reversed_planes_are_found_and_cured(make, late, turns,
     assert_the_others_are_right(case, cured)
 
 
-@pytest.mark.parametrize("longer", [1, 3, 6])
-def test_a_few_far_longer_records_keep_the_phase_of_the_others(longer):
+@pytest.mark.parametrize(("longer", "turns"), [(1, 30_000), (3, 30_000), (6, 30_000), (6, 3000)])
+def test_a_few_far_longer_records_keep_the_phase_of_the_others(longer, turns):
     rng = np.random.default_rng(5)
     truth = random_phasors(rng, 12, 0.5, 0.5)
-    x, y = (line(truth, tune, 30_000) + rng.normal(0, 0.004, (12, 30_000)) for tune in (0.224, 0.31))
-    ends = np.where(np.arange(12) < longer, 30_000, 1000)
+    x, y = (line(truth, tune, turns) + rng.normal(0, 0.004, (12, turns)) for tune in (0.224, 0.31))
+    ends = np.where(np.arange(12) < longer, turns, 1000)
     records = [TurnRecord(None, x[bpm, :end], y[bpm, :end]) for bpm, end in enumerate(ends)]
     for mode in solver(12, (0.22, 0.31)).from_turns(records):
         assert np.abs(wrapped(mode.phase - np.angle(truth))).max() < 1.5e-3

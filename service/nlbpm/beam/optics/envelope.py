@@ -44,6 +44,7 @@ class Sidebands:
 
     reach: float  # in tune, from the line to the farthest of them
     noise: float  # the variance of the motion, as one turn gives it
+    spectrum: tuple[Floats, Floats]  # as `ring_spectrum` gives it
 
 
 def ring_signal(
@@ -90,7 +91,7 @@ def find_sidebands(left: RingSignal, rotation: Complexes, stop: int, farthest: f
     local = float(noise_level(power[np.abs(distances) < max(2 * farthest, 64 / stop)]))
     bar = max(_CLEAR_OF_NOISE * max(noise, local), _DYNAMIC_RANGE * max(stop, power[near].max()))
     reach = np.abs(distances[near & (power > bar)]).max(initial=0.0) - _HANN_REACH / stop
-    return Sidebands(max(float(reach), 0.0), noise)
+    return Sidebands(max(float(reach), 0.0), noise, (distances, power))
 
 
 def pieces_for(reach: float, turns: int) -> int:

@@ -19,7 +19,6 @@ from nlbpm.beam.optics.envelope import (
     pieces_for,
     ring_noise,
     ring_signal,
-    ring_spectrum,
 )
 from nlbpm.beam.optics.mode_mixing import unmix
 from nlbpm.beam.optics.robust import or_zero, typical
@@ -50,9 +49,8 @@ class Mode:
     pieces: int = 1  # of its envelope
     noise: float = 0.0  # the variance of the motion, as one turn gives it
     mixing_err: float = 0.0  # how much of the other mode's motion may be left in it
-    stronger_line: float = (
-        np.nan
-    )  # the frequency of one, beyond its envelope, with the same pattern round the ring
+    # The frequency of one, beyond its envelope, with the same pattern round the ring.
+    stronger_line: float = np.nan
 
 
 class RingMotion:
@@ -128,7 +126,7 @@ class RingMotion:
     def _plan_envelopes(self, signals: list[RingSignal]) -> None:
         """Give each envelope as many pieces as its sidebands need, and no more than keep its mirror image out."""
         turns = self.block.turns
-        reaches, limits = [], []
+        reaches, limits, spectra = [], [], []
         self._late_noise = []
         for index, (mode, left) in enumerate(zip(self.modes, signals, strict=True)):
             limit = min(mode.widest, min(mode.frequency, 0.5 - mode.frequency) / _SPLINE_REACH * 1.5)
@@ -141,6 +139,7 @@ class RingMotion:
                 reach = max(reach, 1 / mode.stop)
             reaches.append(min(reach, limit))
             limits.append(limit)
+            spectra.append(found[0].spectrum)
             self._late_noise.append(max(each.noise for each in found))
             self.modes[index] = replace(mode, noise=found[0].noise)
         if len(self.modes) == 2:
@@ -152,15 +151,13 @@ class RingMotion:
                 reaches = [min(max(reaches) + 1.5 * distance + 1 / turns, max(*limits, 2 * distance))] * 2
             else:
                 reaches = [min(reach, distance / _SPLINE_REACH) for reach in reaches]
-        for index, (mode, left) in enumerate(zip(self.modes, signals, strict=True)):
-            stronger = self._stronger_line(index, left, reaches[index])
+        for index, mode in enumerate(self.modes):
+            stronger = self._stronger_line(mode, *spectra[index], reaches[index])
             self.modes[index] = replace(
                 mode, pieces=pieces_for(reaches[index], turns), stronger_line=stronger
             )
 
-    def _stronger_line(self, index: int, left: RingSignal, reach: float) -> float:
-        mode = self.modes[index]
-        distances, power = ring_spectrum(left, self._carriers[index], mode.stop)
+    def _stronger_line(self, mode: Mode, distances: Floats, power: Floats, reach: float) -> float:
         frequencies = mode.frequency + distances
         beyond = (np.abs(distances) > reach) & (np.abs(distances) < _SIDEBAND_REACH)
         power = np.where(beyond & (frequencies > 0) & (frequencies < 0.5), power, 0)

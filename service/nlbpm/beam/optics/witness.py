@@ -26,7 +26,8 @@ _TAPER_FROM = 3.0  # standard deviations between the plain phasor and the tapere
 _FAR_NOISIER, _FAR_NOISIER_SHARE = 10.0, 0.05
 _NOISIER, _NOISIER_SHARE = 2.5, 0.2  # This holds where the others are alike, and see the motion well.
 _NOISE_SCATTERS, _LEAST_FOR_SCATTER = 4.0, 12
-_ALIKE = 0.99
+_ALIKE = 0.99  # the squared correlation of two modes' sizes in time
+_MOST_OF_IT = 0.8  # of the motion's energy
 _LEAST_RING = 3  # BPMs
 
 
@@ -158,9 +159,10 @@ class _Probe:
         """What a taper adds to each phasor; the error of that for unit noise; the rms wander beyond the noise."""
         parts = project(left, self._basis)
         sums: Complexes = parts[:, : _SHAPES + 1] - 1j * parts[:, _SHAPES + 1 :]
-        # What the envelope missed is common to the ring, and moves no advance.
-        scale = phasors[:, None] * self._means[:, :1]
-        clear = np.abs(phasors) * np.sqrt(self._energy) > 10 * noise
+        # What the envelope missed is common to the BPMs that saw all of it, and moves no advance.
+        saw_all = self._energy > _MOST_OF_IT * self._energy.max()
+        scale = (saw_all * phasors)[:, None] * self._means[:, :1]
+        clear = saw_all & (np.abs(phasors) * np.sqrt(self._energy) > 10 * noise)
         if is_own and np.count_nonzero(clear) >= _LEAST_RING:
             ranked = np.sort((sums / scale)[clear].view(np.float64), axis=0)
             common = (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]).view(np.complex128) / 2
