@@ -5,7 +5,7 @@ import pytest
 
 from nlbpm.beam.optics.values import Driven, OpticsFault
 from support.libca import INVALID, NO_ALARM
-from support.live import TURNS, button_inputs, write_ring
+from support.live import REPLAYED, TURNS, button_inputs, write_ring
 from support.machine import EXCITER, built, design
 from support.ring_shot import waveforms
 from support.round_pipe import round_pipe_signals
@@ -53,7 +53,9 @@ def test_the_free_optics_are_served_while_the_free_tunes_pv_has_one(rig, source)
         inputs |= {"lockin": LOCKIN | {"noise": 0.1}, "lockin_rate": 2}
         optics |= {"shaker_x": "SHAKER:X", "shaker_y": "SHAKER:Y"}
     design("thomx.m").write_table(rig.folder / "twiss.tfs")
-    ca = rig.client(rig.ioc(write_ring(rig.folder, names, inputs, optics=optics), [upstream.port]))
+    ca = rig.client(
+        rig.ioc(write_ring(rig.folder, names, inputs, optics=optics, watch=REPLAYED), [upstream.port])
+    )
 
     for plane, name in enumerate("XY"):
         beta = ca.wait_until(f"OPTICS:BETA_{name}", lambda reply: reply.severity == NO_ALARM).values
