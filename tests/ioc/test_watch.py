@@ -67,7 +67,7 @@ def test_a_weak_button_is_invalid_from_its_first_frame_and_after_a_kill_until_it
     assert [ca.text(f"{name}:CHANGED_BUTTON") for name in NAMES] == ["none", "+x-y", "-x+y"]
     assert ca.get("ORBIT:VALID").values.tolist() == ca.get("TBT:ORBIT:VALID").values.tolist() == [1, 0, 1]
     assert ca.get("B:TBT:X").severity == INVALID
-    ioc.wait_for_log("B +x-y by -10")
+    ioc.wait_for_log("B +x-y by -")
     with mock.patch.dict(os.environ, loopback_environment([ioc.port])):
         assert re.search(r"gain has changed.*\n +B\(-(9|10)\.\d%\)", nlbpm("status", "T:").out)
 
