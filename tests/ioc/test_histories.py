@@ -57,6 +57,19 @@ def test_a_clock_that_steps_by_whole_periods_is_left_out_until_it_is_right(rate,
     assert all(valid(history))
 
 
+def test_a_bpm_that_is_enabled_in_a_short_stall_is_not_taken_for_out_of_step_at_its_next_lost_update(
+    tmp_path,
+):
+    history = History(make_ring(tmp_path, 100))
+    history.at(0.1, history.put, "B2:ENABLE", 0)
+    history.at(0.205, history.put, "B2:ENABLE", 1)
+    history.at(0.205, history.stall, [2], 0.013)
+    history.at(0.205, history.stall, [5], 0.014)  # So the frame waits.
+    history.at(0.215, history.spoil, [2], 0.01, "silent")
+    history.run(0.3)
+    assert all(valid(history))
+
+
 @pytest.mark.parametrize("rates", [(10, None), (None, 10)], ids=["signals", "turns"])
 @pytest.mark.parametrize("average", [1, 5])
 def test_a_capture_just_after_a_put_to_the_mode_is_of_the_new_mode(rates, average, tmp_path):

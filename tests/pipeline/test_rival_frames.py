@@ -71,6 +71,7 @@ def test_after_a_pause_of_the_whole_ring_a_bpm_that_had_missed_frames_is_waited_
     bench = Bench()
     bench.run(range(2))
     bench.run(range(2, 6), lambda bpm, true: true if bpm < 4 else None)
+    bench.expire(0.59)
     assert len(bench.add(updates(6, range(4)), 0.6)) == 1
     bench.expire(2.0)
     assert [members(frame) for frame in bench.run([30])] == [[0, 1, 2, 3, 4]]
@@ -83,3 +84,10 @@ def test_a_bpm_that_has_missed_frames_is_not_waited_for_in_a_frame_that_opened_a
     bench.add(updates(30, [0]), 3.0)
     bench.expire(3.001)
     assert [members(frame) for frame in bench.add(updates(30, [1, 2, 3]), 3.002)] == [[0, 1, 2, 3]]
+
+
+def test_a_bpm_that_has_fallen_silent_in_a_pause_of_the_ring_is_waited_for_only_once():
+    bench = Bench()
+    bench.run(range(2))
+    assert [members(frame) for frame in send(bench, 30, range(4))] == [[0, 1, 2, 3]]
+    assert len(bench.add(updates(31, range(4)), 3.1)) == 1

@@ -55,7 +55,7 @@ class Stamper:
     def for_frame(self, upstream: int, now: float, host: int) -> int:
         elapsed = round((now - self._at) * NS) if self._last else 0
         # If upstream runs on as it did, then it is the host's clock that moved.
-        runs_on = not self.fault and upstream - self._last - elapsed <= self._slack * NS
+        runs_on = upstream - self._last - elapsed <= self._slack * NS
         if upstream == 0:
             self.fault = ClockFault.STAMP_ZERO
         elif upstream <= self._last:

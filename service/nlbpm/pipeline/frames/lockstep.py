@@ -120,6 +120,12 @@ def _put_out(step: np.void, source: np.void, excess: float, near: float) -> None
         source["out_of_step"] = InputFault.STAMP_AHEAD.value if excess < 0 else InputFault.STAMP_BEHIND.value
 
 
+@inlined
+def _learn(step: np.void, excess: float, elapsed: float) -> None:
+    step["known"] += 1
+    step["usual_latency"] += excess * max(1 / step["known"], min(elapsed / _LEARNING_TIME, 0.25))
+
+
 @allocating_entry
 def judge_steps(
     steps: Records,
@@ -150,8 +156,8 @@ def judge_steps(
         if not is_live(source):
             continue
         if not step["known"]:
-            if step["present"]:
-                step["known"], step["usual_latency"] = 1, step["usual_latency"] + excess
+            if step["present"] and can_tell:
+                step["known"], step["usual_latency"] = 1, step["latency"] - ring_latency
         elif source["out_of_step"]:
             step["mean_excess"] += (excess - step["mean_excess"]) * min(elapsed / _WINDOW, 1.0)
             if can_tell and abs(excess) <= near and abs(step["mean_excess"]) <= far:
@@ -167,6 +173,8 @@ def judge_steps(
             step["mean_excess"] += (excess - step["mean_excess"]) * min(elapsed / _WINDOW, 1.0)
             if abs(step["mean_excess"]) > far:
                 _put_out(step, source, step["mean_excess"], near)
+            elif can_tell and abs(excess) <= far:
+                _learn(step, excess, elapsed)
         elif can_tell:
-            step["known"], step["mean_excess"] = step["known"] + 1, 0.0
-            step["usual_latency"] += excess * max(1 / step["known"], min(elapsed / _LEARNING_TIME, 0.25))
+            step["mean_excess"] = 0.0
+            _learn(step, excess, elapsed)
