@@ -109,8 +109,8 @@ class Electronics(ExitStack):
 async def serve_waveforms(bpms, turns, rate):
     names = [f"TBT:B{bpm}:{button}" for bpm in range(bpms) for button in "1234"]
     store = Store([PvSpec(name, kind=Kind.SHORT, length=turns, bulk=True) for name in names])
-    signals = beam_signals(bpms, turns + 1, ">i2").reshape(len(names), -1)
-    records = itertools.cycle([list(signals[:, :-1]), list(signals[:, 1:])])
+    signals = beam_signals(bpms, 2 * turns, ">i2").reshape(len(names), -1)
+    records = itertools.cycle([list(signals[:, :turns]), list(signals[:, turns:])])
     period = round(1e9 / rate)
     with Server(store, ServerSettings.from_environment()):
         print("serving", flush=True)
