@@ -76,25 +76,36 @@ def decode_arrays(
 ) -> tuple[dict[int, ArrayUpdate], int]:
     """The run of good updates at `start` that need no cutting, by their PVs' indices, and where it ends.
 
-    It ends before a PV's second update.
+    It ends before a PV's second update. The values share one copy of the run.
     """
-    updates: dict[int, ArrayUpdate] = {}
-    while start + _HEAD.size <= end:
+    heads, at = {}, start
+    while at + _HEAD.size <= end:
         command, size, data_type, count, outcome, index, status, severity, seconds, nanoseconds = (
-            _HEAD.unpack_from(data, start)
+            _HEAD.unpack_from(data, at)
         )
         if command != _EVENT_ADD or outcome != NORMAL or size == _EXTENDED or data_type not in _LAYOUTS:
             break
-        if index >= len(subscribed) or not subscribed[index] or index in updates or count > most:
+        if index >= len(subscribed) or not subscribed[index] or index in heads or count > most:
             break
-        offset, element = _LAYOUTS[data_type]
-        first, following = start + HEADER.size + offset, start + HEADER.size + size
-        last = first + count * element.itemsize
-        if not last <= following <= end:
+        (offset, element), payload = _LAYOUTS[data_type], at + HEADER.size
+        if offset + count * element.itemsize > size or payload + size > end:
             break
-        values, stamp = np.frombuffer(data[first:last].tobytes(), element), seconds * 10**9 + nanoseconds
-        updates[index], start = ArrayUpdate(values, stamp, min(severity, _INVALID), status, count), following
-    return updates, start
+        heads[index] = (
+            element,
+            count,
+            payload + offset - start,
+            seconds * 10**9 + nanoseconds,
+            severity,
+            status,
+        )
+        at = payload + size
+    run = data[start:at].tobytes()
+    return {
+        index: ArrayUpdate(
+            np.frombuffer(run, element, count, first), stamp, min(severity, _INVALID), status, count
+        )
+        for index, (element, count, first, stamp, severity, status) in heads.items()
+    }, at
 
 
 def decode_array(header: Header, payload: memoryview, most: int) -> ArrayUpdate:

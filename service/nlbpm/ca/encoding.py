@@ -198,4 +198,5 @@ class Encoder:
         if size == 0 and command == Command.EVENT_ADD:
             size = 8  # libca takes a message with no payload for the end of the monitor.
         header = pack_header(command, size, self.data_type, count, first, second)
-        return b"".join((header, metadata, values.tobytes(), bytes(size - len(metadata) - values.nbytes)))
+        padding = bytes(size - len(metadata) - values.nbytes)
+        return b"".join((header, metadata, np.ascontiguousarray(values), padding))  # type: ignore[arg-type]

@@ -183,11 +183,12 @@ class Monitors:
             (self._due_bulk if self._encoders[key].channel.spec.bulk else self._due)[key] = None
         parts: list[bytes | memoryview] = [self._out.data[:size]]
         room, until = _TURN_BYTES, time.thread_time() + _TURN_SECONDS if self.behind else 0.0
+        soonest = time.perf_counter() + _TURN_SECONDS  # The thread's own clock costs a system call.
         for due in (self._due, self._due_bulk):
             while due and room > 0:
                 key, _ = due.popitem(last=False)
                 parts.append(self._encoders[key].message(Command.EVENT_ADD, key & _ID_BITS))
                 room -= len(parts[-1])
-                if due and time.thread_time() > until:
+                if due and time.perf_counter() > soonest and time.thread_time() > until:
                     room = 0
         return b"".join(parts)

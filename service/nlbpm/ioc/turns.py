@@ -99,7 +99,8 @@ class RecordsPublisher:
         kinds = np.column_stack([alarm, severity, stamps])
         for kind in {tuple(each) for each in kinds[chosen].tolist()}:
             alike = (chosen & (kinds == kind).all(axis=1)).nonzero()[0]
-            arrays = [column for bpm in alike.tolist() for column in self._record(bpm, usable[bpm])]
+            records = [self._record(bpm, usable[bpm]) for bpm in alike.tolist()]
+            arrays = [record[row] for record in records for row in range(len(SERVED_COLUMNS))]
             store.post_arrays(self._waveforms[alike].ravel(), arrays, *kind)
             store.post_numbers(
                 self._flags[alike], flags[alike], flag_alarm[alike], flag_severity[alike], kind[2]

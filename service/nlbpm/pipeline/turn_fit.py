@@ -107,14 +107,12 @@ class ShotFit:
     def _jobs(self, bpms: list[int], columns: list[int]) -> tuple[Bytes, Records]:
         rows, places, present = [], [], []
         for row, bpm in enumerate(bpms):
-            waveforms = self._waveforms[bpm]
+            waveforms, turns = self._waveforms[bpm], self._turns[bpm]
             for place, waveform in enumerate(waveforms):
                 # I is of no use without its Q, which is four places on, nor Q without its I.
                 if waveform is not None and waveforms[place - 4] is not None:
-                    if len(waveform) < self._turns[bpm]:
-                        raise ValueError(
-                            f"a waveform is shorter than the {self._turns[bpm]} turns to be fitted"
-                        )
+                    if len(waveform) < turns:
+                        raise ValueError(f"a waveform is shorter than the {turns} turns to be fitted")
                     rows.append(row)
                     places.append(place)
                     present.append(waveform)

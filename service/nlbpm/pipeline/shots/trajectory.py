@@ -26,7 +26,7 @@ def trajectory(ring: Ring, fitted: FittedTurns | None, fresh: Bools, settings: S
         sample, status = settings.turn - ring.bpms[bpm].turn_offset, fitted.turn_status[bpm]
         if not 0 <= sample < len(status):
             continue
-        if status[sample] <= LAST_USABLE:
+        if status.item(sample) <= LAST_USABLE:
             table[:, bpm], valid[bpm] = fitted.served[bpm][:3, sample], True
         elif status[sample] == Status.NO_BEAM:
             table[2, bpm] = 0.0
