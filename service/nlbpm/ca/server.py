@@ -203,6 +203,10 @@ class Server:
         if self._flush_booked:
             self.flush()
 
+    def expect_flush(self) -> None:
+        """The caller will `flush` before it yields, so its posts need not book a turn of the loop."""
+        self._flush_booked = True
+
     def flush(self) -> None:
         """Send what has been posted now, instead of at the loop's next turn.
 

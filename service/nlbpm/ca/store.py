@@ -138,7 +138,7 @@ class Store:
     ) -> None:
         """Post arrays that share one alarm. They are kept, not copied: the caller leaves them unchanged."""
         self.arrays.update(zip(pvs.tolist(), arrays, strict=True))
-        self._post_alike(np.ascontiguousarray(pvs), 0.0, status, severity, stamp)
+        self._post_alike(pvs.ravel(), 0.0, status, severity, stamp)
 
     def _post_alike(self, pvs: Ints, value: float, status: int, severity: int, stamp: int) -> None:
         _post_alike(self.cells, pvs, value, int(status), int(severity), int(stamp))

@@ -27,6 +27,7 @@ from nlbpm.ioc.service import Service, Surroundings
 from nlbpm.ioc.shakers import Shakers
 from nlbpm.ioc.watch_saving import WatchSaver
 from nlbpm.ioc.worker import Worker
+from nlbpm.pipeline.frames import Frame
 
 _LONGEST_JOB = 60.0
 log = logging.getLogger(__name__)
@@ -77,7 +78,7 @@ class Ioc:
         if service.gatherer:
             feeds["turns"] = TurnsFeed(ring, service.gatherer, searching, service.take_shot, self._tick)
         if service.assembler:
-            feeds["signals"] = SignalsFeed(ring, service.assembler, searching, service.take_frame, self._tick)
+            feeds["signals"] = SignalsFeed(ring, service.assembler, searching, self._take_frame, self._tick)
         for plane, lockin in enumerate(service.lockins):
             take = partial(service.take_lockin, plane)
             feeds[f"lockin {plane}"] = ScalarFeed(lockin.names, lockin.assembler, searching, take, self._tick)
@@ -165,6 +166,10 @@ class Ioc:
                 return job()
 
         worker.submit(on_a_core).add_done_callback(lambda done: then(done.result()))
+
+    def _take_frame(self, frame: Frame) -> None:
+        self.server.expect_flush()  # Every frame ends in `_send_frame`.
+        self.service.take_frame(frame)
 
     def _send_frame(self, opened_at: float) -> None:
         self.server.flush()

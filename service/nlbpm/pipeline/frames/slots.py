@@ -93,7 +93,7 @@ def place_by_timestamp(
         tolerance = min(rules["tolerance"], min(state["gap"], state["gap_before"]) // 5 * 2)
         chosen, best = -1, (-1, 0, 0)
         for step in range(len(slots)):
-            slot = (last + step) % len(slots)
+            slot = last + step - (len(slots) if last + step >= len(slots) else 0)
             distance = abs(stamp - slots[slot]["stamp"])
             if distance > tolerance or slots[slot]["state"] == FREE:
                 continue
@@ -113,7 +113,7 @@ def place_by_timestamp(
         last, frame, entry = chosen, slots[chosen], entries[chosen, bpm]
 
         frame["updates"] += 1
-        if frame["state"] == OPEN:
+        if frame["state"] == OPEN and (stamp != frame["stamp"] or now != frame["came_at"]):
             # Means over its updates, so that the BPM that happened to open a frame does not define it.
             frame["stamp"] += (stamp - frame["stamp"]) // frame["updates"]
             frame["came_at"] += (now - frame["came_at"]) / frame["updates"]
