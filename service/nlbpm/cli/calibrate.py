@@ -80,7 +80,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--count",
         type=whole,
         metavar="N",
-        help="with --live: frames or acquisitions (default: 300 or 4)",
+        help="with --live: frames or shots (default: 300 or 4)",
     )
     add("--seconds", type=positive, metavar="S", help="with --live: listen for this long")
     add(

@@ -192,7 +192,7 @@ class OpticsSolver:
         return np.broadcast_to(values, self._count).copy()
 
     def _warm_up(self) -> None:
-        """Compile now: doing it at the first acquisition would hold the GIL for seconds."""
+        """Compile now: doing it at the first shot would hold the GIL for seconds."""
         motion = np.cos(np.pi / 2 * np.arange(4 * MIN_TURNS))
         record = TurnRecord(np.ones((len(motion), 4)), motion, motion, np.ones(len(motion)))
         self.from_turns([record, *[None] * (self._count - 1)], tunes=(0.25, 0.25))
