@@ -18,10 +18,11 @@ from nlbpm.pipeline.phases import make_solver
 from nlbpm.pipeline.positions import RingLocator
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.turn_fit import compile_turn_fit
+from nlbpm.pipeline.watch.ring import Watch
 
 
 def compile_kernels(ring: Ring) -> None:
-    compile_side_by_side([partial(group, ring) for group in (_fits, _frames, _optics, _serving)])
+    compile_side_by_side([partial(group, ring) for group in (_fits, _frames, _optics, _watch, _serving)])
 
 
 def _fits(ring: Ring) -> None:
@@ -40,6 +41,10 @@ def _frames(ring: Ring) -> None:
 def _optics(ring: Ring) -> None:
     if ring.optics:
         make_solver(ring, ring.optics)
+
+
+def _watch(ring: Ring) -> None:
+    Watch(ring.bpms[:1], ring.file.watch, np.ones((1, 4)))
 
 
 def _serving(ring: Ring) -> None:
