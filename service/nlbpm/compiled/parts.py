@@ -40,6 +40,11 @@ def entry(function: Function) -> Function:
     return kernel(nogil=True, _nrt=False)(_named_after_sources(function))
 
 
+def summing_entry(function: Function) -> Function:
+    """An entry that may add up its sums in any order, which lets it do so in vectors."""
+    return kernel(nogil=True, _nrt=False, fastmath={"reassoc", "contract"})(_named_after_sources(function))
+
+
 def brief_entry(function: Function) -> Function:
     """A kernel on a frame's way. It keeps the GIL, since getting it back from a worker can take milliseconds."""
     return kernel(_nrt=False)(_named_after_sources(function))

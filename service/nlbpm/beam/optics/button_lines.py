@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nlbpm.arrays import Bools, Complexes, Floats, Ints
+from nlbpm.arrays import Bools, Bytes, Complexes, Floats, Ints
 from nlbpm.beam.optics.demodulation import ModeFit, overlaps, project, solve_modes, subtract, white_variance
 from nlbpm.beam.optics.ring_motion import RingMotion
 from nlbpm.beam.optics.turn_block import Singles, taper
 from nlbpm.beam.optics.values import TurnRecord
-from nlbpm.compiled.jit import kernel
+from nlbpm.compiled.parts import entry
+from nlbpm.compiled.vectors import LANES
+from nlbpm.compiled.wire import join_wire, read_wire
 
 _SAMPLES = 1 << 16  # of each button, held at a time
 _LEAST_TOGETHER = 4  # BPMs
+_DECODED_TURNS = 128 * LANES  # at a time
 _CHANNELS = 5  # the buttons, and q
 
 
@@ -34,9 +39,8 @@ def button_lines(records: Sequence[TurnRecord | None], ring: RingMotion, with_no
     block, basis, modes = ring.block, ring.basis, range(len(ring.modes))
     bpms, turns = len(records), block.turns
     window = taper(turns, turns / 8).astype(np.float32)
-    if (
-        block.counts().min() < turns
-    ):  # The taper does not soften a record's own ends, so follow the current closely.
+    counts = block.counts()
+    if counts.min() < turns:  # The taper does not soften a record's own ends, so follow the current closely.
         basis = np.vstack([basis, basis[1] ** 2, basis[1] * basis[1] * basis[1]])
     weighted = basis * window
     powers = np.array([window * np.abs(mode.motion) ** 2 for mode in ring.modes], np.float32)
@@ -48,11 +52,11 @@ def button_lines(records: Sequence[TurnRecord | None], ring: RingMotion, with_no
     for first in range(0, bpms, together):
         some = slice(first, first + together)
         usable = block.usable[some]
-        series = _series(records[some], block.starts[some], masked[some], usable, turns)
+        series = _series(records[some], block.starts[some], masked[some], counts[some], turns)
         level = np.empty(series.shape[:2])
         _centre(series, usable, level)
         levels[:, some] = level
-        sums[:, some] = [project(button, weighted) for button in series[:4]]
+        sums[:, some] = project(series[:4].reshape(-1, turns), weighted).reshape(4, len(usable), -1)
         charge[some] = project(series[4], powers)
         if with_noise:
             fit, left = solve_modes(sums[:, some], gram[some]), np.empty_like(series[0])
@@ -88,30 +92,55 @@ def _calibration(records: Sequence[TurnRecord | None]) -> tuple[Floats, Floats, 
 
 
 def _series(
-    records: Sequence[TurnRecord | None], starts: Ints, masked: Ints, usable: Bools, turns: int
+    records: Sequence[TurnRecord | None], starts: Ints, masked: Ints, counts: Ints, turns: int
 ) -> Singles:
     """(channels, BPMs, turns), on the block's columns. Those beyond a record's ends hold anything."""
     series = np.empty((_CHANNELS, len(records), turns), np.float32)
-    with_turns = np.asarray(usable[:, :turns].any(axis=1)).tolist()
-    rows = zip(records, starts.tolist(), masked.tolist(), with_turns, strict=True)
-    for bpm, (record, start, left_out, has_turns) in enumerate(rows):
-        if record is None or record.signals is None or not has_turns:
+    from_wire, places = [], []
+    rows = zip(records, starts.tolist(), masked.tolist(), counts.tolist(), strict=True)
+    for bpm, (record, start, left_out, count) in enumerate(rows):
+        if record is None or record.signals is None or not count:
             series[:, bpm] = np.nan
             continue
         signals = record.signals.T if isinstance(record.signals, np.ndarray) else record.signals
         skipped, column = max(-start, 0), max(start, 0)
+        span = slice(skipped, skipped + turns - column)
         for channel, waveform in enumerate([*signals[:4], record.q]):
             if channel == left_out:
                 series[channel, bpm] = 0
             elif waveform is None:
                 series[channel, bpm] = np.nan
-            else:
-                part = waveform[skipped : skipped + turns - column]
+            elif (part := np.asarray(waveform[span])).dtype.isnative:
                 series[channel, bpm, column : column + len(part)] = part
+            else:
+                from_wire.append(part)
+                places.append((channel * len(records) + bpm) * turns + column)
+    if from_wire:
+        _copy_from_wire(from_wire, places, series.reshape(-1))
     return series
 
 
-@kernel(nogil=True)
+def _copy_from_wire(waveforms: Sequence[NDArray[Any]], places: Sequence[int], out: Singles) -> None:
+    """NumPy takes several times as long over big-endian numbers."""
+    data, sizes, kinds = join_wire(waveforms)
+    jobs = np.array([sizes, kinds, list(map(len, waveforms)), places], np.int64)
+    _decode(data, jobs, np.empty(_DECODED_TURNS), out)
+
+
+@entry
+def _decode(data: Bytes, jobs: Ints, doubles: Floats, out: Singles) -> None:
+    start = 0
+    for job in range(jobs.shape[1]):
+        size, kind, length, place = jobs[0, job], jobs[1, job], jobs[2, job], jobs[3, job]
+        for first in range(0, length, len(doubles)):
+            count, singles = min(len(doubles), length - first), out[place + first :]
+            read_wire(data, start, kind, first, count, doubles, 0)
+            for turn in range(count):
+                singles[turn] = doubles[turn]
+        start += size
+
+
+@entry
 def _centre(series: Singles, usable: Bools, levels: Floats) -> None:
     """Take a usable turn's level off each series, which spares the sums' precision, and zero the unusable turns."""
     channels, bpms, turns = series.shape

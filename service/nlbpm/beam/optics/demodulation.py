@@ -14,20 +14,20 @@ import scipy.fft
 
 from nlbpm.arrays import Bools, Complexes, Floats
 from nlbpm.beam.optics.turn_block import Singles
-from nlbpm.compiled.jit import kernel
+from nlbpm.beam.optics.turn_sums import combine_bpms, fold_turns, overlap_terms, project_turns, subtract_terms
+from nlbpm.compiled.parts import entry, part
 
-_CACHED_TURNS = 1024  # taken at a time, so that the cost of a turn does not grow with the record
 _NOISE_TURNS = 512  # twice the number of frequencies at which the noise is read
 
 
 @dataclass(frozen=True, eq=False)
 class ModeFit:
-    coefficients: Floats  # (channels, BPMs, terms)
+    coefficients: Floats  # (channels, BPMs, terms); the terms come in pairs
     covariance: Floats  # (BPMs, terms, terms), for white noise of unit variance
 
     def phasors(self, mode: int) -> Complexes:
         """(channels, BPMs): a channel moves as the real part of its phasor times the mode's motion."""
-        return self.coefficients[:, :, 2 + 2 * mode] - 1j * self.coefficients[:, :, 3 + 2 * mode]
+        return self.coefficients.view(np.complex128)[:, :, 1 + mode].conj()
 
     def noise_gain(self, mode: int) -> Floats:
         """The error of a phasor in its worst direction, for unit noise on each turn."""
@@ -48,55 +48,41 @@ def make_basis(turns: int, motions: Sequence[Complexes]) -> Singles:
 
 def fit_modes(channels: Singles, usable: Bools, basis: Singles) -> ModeFit:
     """`channels` is (channels, BPMs, turns), and zero on unusable turns."""
-    sums = np.array([project(channel, basis) for channel in channels])
-    return solve_modes(sums, overlaps(usable, basis))
+    sums = project(channels.reshape(-1, channels.shape[-1]), basis)
+    return solve_modes(sums.reshape(len(channels), len(usable), -1), overlaps(usable, basis))
 
 
 def solve_modes(sums: Floats, gram: Floats) -> ModeFit:
-    # The ridge keeps an empty record or two equal tunes solvable; the noise gain then rules the result out.
-    gram = gram + 1e-12 * (gram[:, :1, :1] + 1) * np.eye(gram.shape[-1])
-    inverse = inverses(gram)
-    return ModeFit(np.einsum("bkl,cbl->cbk", inverse, sums), inverse)
-
-
-def inverses(matrices: Floats) -> Floats:
-    """Of one matrix a BPM. Those of BPMs with every turn are the same, and are inverted once."""
-    is_other = (matrices != matrices[len(matrices) // 2]).any(axis=(1, 2))
-    if not is_other.any():
-        return np.broadcast_to(np.linalg.inv(matrices[0]), matrices.shape)
-    if is_other[len(matrices) // 2]:  # It is not a number.
-        return np.linalg.inv(matrices).astype(np.float64, copy=False)
-    inverse = np.empty_like(matrices)
-    inverse[:], inverse[is_other] = (
-        np.linalg.inv(matrices[len(matrices) // 2]),
-        np.linalg.inv(matrices[is_other]),
-    )
-    return inverse
+    fit = ModeFit(np.empty(sums.shape), np.empty(gram.shape))
+    _solve(np.ascontiguousarray(sums), gram, fit.coefficients, fit.covariance)
+    return fit
 
 
 def project(values: Singles, basis: Singles) -> Floats:
     """Σ value · term over the turns, shape (BPMs, terms)."""
     sums = np.zeros((len(values), len(basis)))
-    _project(values, basis, sums)
+    project_turns(values, basis, sums)
     return sums
 
 
 def overlaps(usable: Bools, basis: Singles) -> Floats:
     """Σ term · term over each BPM's usable turns, shape (BPMs, terms, terms)."""
     gram = np.zeros((len(usable), len(basis), len(basis)))
-    _overlap(usable, basis, gram)
+    overlap_terms(usable, basis, np.empty(gram.shape[1:]), gram)
     return gram
 
 
-def subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Floats, left: Singles) -> None:
-    """Fill `left` with what the fit leaves of the values, and with zero on unusable turns."""
-    _subtract(values, usable, basis, np.ascontiguousarray(coefficients, np.float32), left)
+def subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Floats, left: Singles) -> Floats:
+    """Fill `left` with what the fit leaves of the values, and with zero on unusable turns. Returns each Σ left²."""
+    squares = np.zeros(len(values))
+    subtract_terms(values, usable, basis, coefficients, left, squares)
+    return squares
 
 
 def combine(values: Singles, weights: Floats, turns: int) -> Singles:
     """Σ weight · value over the BPMs. `weights` is (sums, BPMs), and the result (sums, turns)."""
     sums = np.zeros((len(weights), turns), np.float32)
-    _combine(values, np.ascontiguousarray(weights, np.float32), sums)
+    combine_bpms(values, np.ascontiguousarray(weights, np.float32), sums)
     return sums
 
 
@@ -107,7 +93,7 @@ def white_variance(residuals: Singles, usable: Bools, window: Floats) -> Floats:
     folded = np.zeros(
         (len(residuals), min(scipy.fft.next_fast_len(len(window), True), _NOISE_TURNS)), np.float32
     )
-    _fold(residuals, weights, folded)
+    fold_turns(residuals, weights, folded)
     power = power_spectra(folded)
     return noise_level(power) / overlaps(usable, weights[None])[:, 0, 0]
 
@@ -127,89 +113,41 @@ def noise_level(power: Singles | Floats) -> Floats:
     return level
 
 
-@kernel(nogil=True, fastmath={"reassoc", "contract"})
-def _project(values: Singles, basis: Singles, sums: Floats) -> None:
-    terms, turns = basis.shape
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
-        for bpm in range(len(values)):
-            data = values[bpm, start:]
-            for term in range(0, terms, 2):  # Two at a time share their loads, and end their loops together.
-                one, other = basis[term, start:], basis[min(term + 1, terms - 1), start:]
-                first = second = np.float32(0)
-                for turn in range(count):
-                    first += data[turn] * one[turn]
-                    second += data[turn] * other[turn]
-                sums[bpm, term] += first
-                if term + 1 < terms:
-                    sums[bpm, term + 1] += second
+@part
+def invert(matrix: Floats) -> None:
+    """In place, by Gauss and Jordan. It must be positive definite, and so needs no pivoting."""
+    size = len(matrix)
+    for pivot in range(size):
+        scale, matrix[pivot, pivot] = 1 / matrix[pivot, pivot], 1.0
+        for column in range(size):
+            matrix[pivot, column] *= scale
+        for row in range(size):
+            if row != pivot:
+                factor, matrix[row, pivot] = matrix[row, pivot], 0.0
+                for column in range(size):
+                    matrix[row, column] -= factor * matrix[pivot, column]
 
 
-@kernel(nogil=True, fastmath={"reassoc", "contract"})
-def _overlap(usable: Bools, basis: Singles, gram: Floats) -> None:
-    """Most BPMs have every turn of most stretches, and share one sum over it."""
-    terms, turns = basis.shape
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
-        whole = -1  # a BPM that has the stretch's sums, in `shared`
-        shared = np.empty((terms, terms))
-        for bpm in range(len(usable)):
-            good, present = usable[bpm, start:], 0
-            for turn in range(count):
-                present += good[turn]
-            for row in range(terms if present else 0):
-                for column in range(row + 1):
-                    total = 0.0
-                    if present == count and whole >= 0:
-                        total = shared[row, column]
-                    else:
-                        one, other = basis[row, start:], basis[column, start:]
-                        for turn in range(count):
-                            total += np.float64(one[turn] * np.float32(good[turn])) * other[turn]
-                        if present == count:
-                            shared[row, column] = total
-                    gram[bpm, row, column] += total
-                    gram[bpm, column, row] = gram[bpm, row, column]
-            if present == count:
-                whole = bpm
-
-
-@kernel(nogil=True, fastmath={"contract"})
-def _subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Singles, left: Singles) -> None:
-    terms, turns = basis.shape
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
-        for bpm in range(len(values)):
-            data, good, out = values[bpm, start:], usable[bpm, start:], left[bpm, start:]
-            offset, drift, time = coefficients[bpm, 0], coefficients[bpm, 1], basis[1, start:]
-            for turn in range(count):
-                out[turn] = (data[turn] - offset - drift * time[turn]) * np.float32(good[turn])
-            for term in range(2, terms, 2):
-                cos, sin = basis[term, start:], basis[term + 1, start:]
-                first, second = coefficients[bpm, term], coefficients[bpm, term + 1]
-                for turn in range(count):
-                    out[turn] -= (first * cos[turn] + second * sin[turn]) * np.float32(good[turn])
-
-
-@kernel(nogil=True, fastmath={"contract"})
-def _combine(values: Singles, weights: Singles, sums: Singles) -> None:
-    turns = sums.shape[1]
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
-        for bpm in range(len(values)):
-            data = values[bpm, start:]
-            for row in range(len(weights)):
-                weight, out = weights[row, bpm], sums[row, start:]
-                for turn in range(count):
-                    out[turn] += weight * data[turn]
-
-
-@kernel(nogil=True, fastmath={"contract"})
-def _fold(values: Singles, window: Singles, folded: Singles) -> None:
-    length = folded.shape[1]
-    for bpm in range(len(values)):
-        out = folded[bpm]
-        for start in range(0, len(window), length):
-            data, weight = values[bpm, start:], window[start:]
-            for turn in range(min(length, len(window) - start)):
-                out[turn] += weight[turn] * data[turn]
+@entry
+def _solve(sums: Floats, gram: Floats, coefficients: Floats, inverse: Floats) -> None:
+    channels, bpms, terms = sums.shape
+    for bpm in range(bpms):
+        is_new = bpm == 0  # BPMs with every turn have the same matrix, which is inverted once.
+        for row in range(terms if bpm else 0):
+            for column in range(row + 1):
+                is_new |= gram[bpm, row, column] != gram[bpm - 1, row, column]
+        source = gram[bpm] if is_new else inverse[bpm - 1]
+        for row in range(terms):
+            for column in range(terms):
+                inverse[bpm, row, column] = source[row, column]
+        if is_new:
+            # The ridge keeps an empty record or two equal tunes solvable; the noise gain then rules the result out.
+            for row in range(terms):
+                inverse[bpm, row, row] += 1e-12 * (gram[bpm, 0, 0] + 1)
+            invert(inverse[bpm])
+        for channel in range(channels):
+            for row in range(terms):
+                total = 0.0
+                for column in range(terms):
+                    total += inverse[bpm, row, column] * sums[channel, bpm, column]
+                coefficients[channel, bpm, row] = total

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
+import scipy.linalg.lapack
 
 from nlbpm.arrays import Bools, Complexes, Floats
 from nlbpm.beam.optics.demodulation import combine, noise_level
-from nlbpm.beam.optics.turn_block import Singles, taper
-from nlbpm.compiled.jit import kernel
+from nlbpm.beam.optics.turn_block import Singles, count_usable, taper
+from nlbpm.compiled.parts import entry, inlined, summing_entry
 
 _PIECES_IN_A_CYCLE = 3.0  # of the fastest modulation
 _HANN_REACH = 2.0  # widths; a steady line is this broad already
@@ -33,10 +33,6 @@ class RingSignal:
     weight: Floats
     mirror: Complexes
 
-    def plus(self, motion: Complexes) -> "RingSignal":
-        values = self.values + (self.weight * motion + self.mirror * motion.conj()) / 2
-        return RingSignal(values, self.weight, self.mirror)
-
 
 @dataclass(frozen=True)
 class Sidebands:
@@ -44,19 +40,18 @@ class Sidebands:
 
     reach: float  # in tune, from the line to the farthest of them
     noise: float  # the variance of the motion, as one turn gives it
-    spectrum: tuple[Floats, Floats]  # as `ring_spectrum` gives it
+    spectrum: tuple[Floats, Floats]  # distances in tune from the carrier, and the power there
 
 
 def ring_signal(
     values: Singles, usable: Bools, phasors: Complexes, weights: Floats, turns: int
 ) -> RingSignal:
     pull = weights * phasors.conj()
-    real, imaginary = combine(values, np.array([pull.real, pull.imag]), turns)
-    shares = np.array([pull * phasors, pull * phasors.conj()])
-    sums = np.repeat(shares.sum(axis=1, keepdims=True), turns, axis=1)
-    for bpm in np.flatnonzero((weights > 0) & ~usable[:, :turns].all(axis=1)).tolist():
-        sums[:, np.flatnonzero(~usable[bpm, :turns])] -= shares[:, bpm, None]
-    return RingSignal(real + 1j * imaginary.astype(np.float64), sums[0].real.copy(), sums[1])
+    parts = combine(values, pull.view(np.float64).reshape(-1, 2).T, turns)
+    signal = RingSignal(np.empty(turns, np.complex128), np.empty(turns), np.empty(turns, np.complex128))
+    signal.values.real, signal.values.imag = parts  # type: ignore[misc]
+    _add_shares(usable, pull, phasors, signal.weight, signal.mirror)
+    return signal
 
 
 def carrier(frequency: float, turns: int) -> Complexes:
@@ -67,24 +62,27 @@ def carrier(frequency: float, turns: int) -> Complexes:
     return rotations
 
 
-def ring_spectrum(signal: RingSignal, rotation: Complexes, stop: int) -> tuple[Floats, Floats]:
-    """Distances in tune from the carrier, and the power there: white noise gives its variance."""
+def ring_spectrum(signal: RingSignal, rotation: Complexes | None, stop: int) -> Floats:
+    """The power about the carrier, if there is one, in an FFT's order: white noise gives its variance."""
     window = taper(stop, stop / 2)
-    scale = 2 / (signal.weight.max() * np.sqrt(np.sum(window**2)))
-    length = scipy.fft.next_fast_len(stop)
-    spectrum = scipy.fft.fft(signal.values[:stop] * rotation[:stop].conj() * (scale * window), length)
-    return scipy.fft.fftfreq(length), spectrum.real**2 + spectrum.imag**2
+    values = signal.values[:stop] * window
+    if rotation is not None:
+        values *= rotation[:stop].conj()
+    spectrum = scipy.fft.fft(values, scipy.fft.next_fast_len(stop), overwrite_x=True)
+    power: Floats = np.abs(spectrum) ** 2 * (4 / (signal.weight.max() ** 2 * (window**2).sum()))
+    return power
 
 
 def ring_noise(left: RingSignal, stop: int) -> float:
     """The variance of the motion, as one of the turns before `stop` gives it."""
     stop = min(stop, _NOISE_TURNS)
-    return float(noise_level(ring_spectrum(left, np.ones(stop, np.complex128), stop)[1]))
+    return float(noise_level(ring_spectrum(left, None, stop)))
 
 
 def find_sidebands(left: RingSignal, rotation: Complexes, stop: int, farthest: float) -> Sidebands:
     """From what a steady line of size 1 leaves of the turns before `stop`."""
-    distances, power = ring_spectrum(left, rotation, stop)
+    power = ring_spectrum(left, rotation, stop)
+    distances = scipy.fft.fftfreq(len(power))
     noise = float(noise_level(power))
     near = np.abs(distances) < farthest + _HANN_REACH / stop
     # Real noise is seldom white, and only that near the line counts.
@@ -99,21 +97,39 @@ def pieces_for(reach: float, turns: int) -> int:
     return max(int(_PIECES_IN_A_CYCLE * reach * turns + 0.5), 1)
 
 
-def fit_motion(signal: RingSignal, rotation: Complexes, pieces: int) -> Complexes:
-    """The envelope times the carrier, on each turn."""
+def fit_motion(left: RingSignal, known: Complexes, rotation: Complexes, pieces: int) -> Complexes:
+    """The envelope times the carrier, on each turn. `left` is what the `known` motion leaves of the signal."""
     banded, pull = np.zeros((8, 2 * pieces + 6)), np.zeros(2 * pieces + 6)
-    _normal_equations(signal.values, signal.weight, signal.mirror, rotation, banded, pull)
+    _normal_equations(left.values, left.weight, left.mirror, known, rotation, banded, pull)
     banded[0] += 1e-9 * banded[0].max()  # for pieces in which no BPM has a turn
-    try:
-        solution = scipy.linalg.solveh_banded(banded, pull, lower=True, check_finite=False)
-    except np.linalg.LinAlgError:
+    _, solution, failed = scipy.linalg.lapack.dpbsv(banded, pull, lower=True)
+    if failed:
         return rotation
     motion = np.empty_like(rotation)
     _evaluate(np.ascontiguousarray(solution).view(np.complex128), rotation, motion)
     return motion
 
 
-@kernel(inline="always")
+@entry
+def _add_shares(
+    usable: Bools, pull: Complexes, phasors: Complexes, weight: Floats, mirror: Complexes
+) -> None:
+    """Each turn's `weight` and `mirror`: those of the whole ring, less those of the BPMs that lack it."""
+    turns, ring_weight, ring_mirror = len(weight), 0.0, 0j
+    for bpm in range(len(pull)):
+        ring_weight += (pull[bpm] * phasors[bpm]).real
+        ring_mirror += pull[bpm] * phasors[bpm].conjugate()
+    for turn in range(turns):
+        weight[turn], mirror[turn] = ring_weight, ring_mirror
+    for bpm in range(len(pull)):
+        if pull[bpm] != 0 and count_usable(usable[bpm], turns) < turns:
+            for turn in range(turns):
+                if not usable[bpm, turn]:
+                    weight[turn] -= (pull[bpm] * phasors[bpm]).real
+                    mirror[turn] -= pull[bpm] * phasors[bpm].conjugate()
+
+
+@inlined
 def _splines(turn: int, turns: int, pieces: int) -> tuple[int, tuple[float, float, float, float]]:
     """The piece that a turn lies in, and the four B-splines that are not zero there."""
     place = (turn + 0.5) * (pieces / turns)
@@ -124,15 +140,22 @@ def _splines(turn: int, turns: int, pieces: int) -> tuple[int, tuple[float, floa
     return piece, (behind * behind * behind * (1 / 6), second, third, ahead * ahead * ahead * (1 / 6))
 
 
-@kernel(nogil=True, fastmath={"contract"})
+@summing_entry
 def _normal_equations(
-    values: Complexes, weight: Floats, mirror: Complexes, rotation: Complexes, banded: Floats, pull: Floats
+    values: Complexes,
+    weight: Floats,
+    mirror: Complexes,
+    known: Complexes,
+    rotation: Complexes,
+    banded: Floats,
+    pull: Floats,
 ) -> None:
     """The unknowns are both parts of each spline's size. `banded` holds the diagonals, from the main one down."""
     for turn in range(len(values)):
         piece, splines = _splines(turn, len(values), len(pull) // 2 - 3)
         back = rotation[turn].conjugate()
-        value, twist = 2 * values[turn] * back, mirror[turn] * back * back
+        whole = 2 * values[turn] + weight[turn] * known[turn] + mirror[turn] * known[turn].conjugate()
+        value, twist = whole * back, mirror[turn] * back * back
         real, imaginary = weight[turn] + twist.real, weight[turn] - twist.real
         for one in range(4):
             at = 2 * (piece + one)
@@ -147,7 +170,7 @@ def _normal_equations(
                     banded[2 * step - 1, at + 1] += overlap * twist.imag
 
 
-@kernel(nogil=True, fastmath={"contract"})
+@summing_entry
 def _evaluate(sizes: Complexes, rotation: Complexes, motion: Complexes) -> None:
     for turn in range(len(motion)):
         piece, splines = _splines(turn, len(motion), len(sizes) - 3)

@@ -84,7 +84,9 @@ class RingMotion:
     def residuals(self, plane: int) -> Singles:
         """What the fit leaves of a plane, (BPMs, turns). The next call writes over it."""
         block = self.block
-        subtract(block.positions[plane], block.usable, self.basis, self.fit.coefficients[plane], self._left)
+        self._squares = subtract(
+            block.positions[plane], block.usable, self.basis, self.fit.coefficients[plane], self._left
+        )
         return self._left
 
     def _refit(self) -> None:
@@ -101,7 +103,7 @@ class RingMotion:
                 self._refit()
                 left = self.residuals(mode.plane)
             phasors = self._pattern(index)
-            weights = self._say(left[:, : block.turns], phasors)
+            weights = self._say(phasors)
             self._weights.append(weights)
             signals.append(ring_signal(left, block.usable, phasors, weights, block.turns))
         return signals
@@ -110,16 +112,15 @@ class RingMotion:
         pattern: Complexes = self.fit.phasors(index)[self.modes[index].plane]
         return pattern
 
-    def _say(self, left: Singles, phasors: Complexes) -> Floats:
-        """Each BPM's weight in the ring's motion."""
+    def _say(self, phasors: Complexes) -> Floats:
+        """Each BPM's weight in the ring's motion, by the latest residuals."""
         counts = self.block.counts()
         longest = np.sort(counts)[-2 if np.count_nonzero(counts) > 3 else -1]
-        is_long = (counts >= _LONGEST * longest) & (counts >= MIN_TURNS)
-        weights = is_long / (np.einsum("bt,bt->b", left, left) / np.maximum(counts, 1) + LEAST_NOISE**2)
+        is_long = counts >= max(_LONGEST * longest, MIN_TURNS)
+        weights = is_long / (self._squares / np.maximum(counts, 1) + LEAST_NOISE**2)
         say = weights * np.abs(phasors) ** 2
-        most = _MOST_SAY * typical(say[is_long] if is_long.any() else say)
-        if np.count_nonzero(is_long) in (2, 3):
-            most = _MOST_SAY * say.max()
+        witnesses = np.count_nonzero(is_long)
+        most = _MOST_SAY * (say.max() if witnesses in (2, 3) else typical(say[is_long] if witnesses else say))
         capped: Floats = or_zero(weights * np.minimum(most / say, 1) / most)
         return capped
 
@@ -173,7 +174,7 @@ class RingMotion:
                 other = self.fit.phasors(1 - index)[mode.plane]
                 share = np.sum(weights * own.conj() * other) / np.sum(weights * np.abs(own) ** 2)
                 known = known + share * self.modes[1 - index].motion
-            motions.append(fit_motion(left.plus(known), self._carriers[index], mode.pieces))
+            motions.append(fit_motion(left, known, self._carriers[index], mode.pieces))
         errors = np.zeros(len(motions))
         if self._are_close:
             distance = abs(self.modes[0].frequency - self.modes[1].frequency)
@@ -206,9 +207,9 @@ class RingMotion:
         """Whether the last round changed the witnesses' phasors by a common factor alone."""
         for index, (mode, weights) in enumerate(zip(self.modes, self._weights, strict=True)):
             old, new = before.phasors(index)[mode.plane], self._pattern(index)
-            norm = np.sum(weights * np.abs(new) ** 2)
-            change = old * (norm / np.sum(weights * new.conj() * old)) - new
-            noise = mode.noise * np.count_nonzero(weights) / np.sum(np.abs(mode.motion) ** 2)
-            if np.sum(weights * np.abs(change) ** 2) / norm > _SETTLED**2 + _SETTLED_IN_NOISE**2 * noise:
+            norm = weights @ np.abs(new) ** 2
+            change = old * (norm / np.vdot(weights * new, old)) - new
+            noise = mode.noise * np.count_nonzero(weights) / (np.abs(mode.motion) ** 2).sum()
+            if weights @ np.abs(change) ** 2 / norm > _SETTLED**2 + _SETTLED_IN_NOISE**2 * noise:
                 return False
         return True

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from nlbpm.arrays import Floats, Ints
 
+LEAST_RING = 3  # BPMs; of fewer, a median outvotes none
+
 _SIGMAS_IN_A_MEDIAN = 1.4826  # of the absolute value of a normal variable
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -194,6 +194,6 @@ class OpticsSolver:
     def _warm_up(self) -> None:
         """Compile now: doing it at the first shot would hold the GIL for seconds."""
         motion = np.cos(np.pi / 2 * np.arange(4 * MIN_TURNS))
-        record = TurnRecord(np.ones((len(motion), 4)), motion, motion, np.ones(len(motion)))
+        record = TurnRecord(np.ones((len(motion), 4), ">i2"), motion, motion, np.ones(len(motion)))
         self.from_turns([record, *[None] * (self._count - 1)], tunes=(0.25, 0.25))
         self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlbpm.arrays import Bools, Floats, Ints
 from nlbpm.beam.optics.robust import typical
-from nlbpm.beam.optics.values import TurnRecord
-from nlbpm.compiled.jit import kernel
+from nlbpm.beam.optics.values import Reals, TurnRecord
+from nlbpm.compiled.parts import entry, inlined, summing_entry
 
 # Single precision rounds a position by under 1 nm and halves the memory.
 Singles = NDArray[np.float32]
@@ -22,6 +23,8 @@ _FARTHEST = 1e6  # mm
 # A spike is this many times the mean size of all turns, and of the fourth largest of the turns about it.
 _SPIKE_OVER_MEAN, _SPIKE_OVER_NEARBY = 7.0, 2.5
 _NEARBY, _MOST_NEARBY = 8, 3
+_COUNTED_TOGETHER = 1 << 14  # turns; their count fits 16 bits, of which a vector holds many
+_LONGEST_KEPT_TAPER = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +69,31 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     present = np.flatnonzero(lengths >= MIN_TURNS)
     positions, usable = np.zeros((2, len(records), turns), np.float32), np.zeros((len(records), turns), bool)
     centre = np.full((2, len(records)), np.nan)
-    charges = np.empty(turns, np.float32)
+    even_charge = np.ones(turns, np.float32)
     for bpm, start, length in zip(
         present.tolist(), starts[present].tolist(), lengths[present].tolist(), strict=True
     ):
         record = records[bpm]
         assert record is not None
-        x, y = positions[0, bpm, start : start + length], positions[1, bpm, start : start + length]
-        x[:], y[:] = record.x[:length], record.y[:length]
-        charges[:length] = 1.0 if record.q is None else record.q[:length]
-        centre[:, bpm] = _screen(x, y, charges, roll[bpm], usable[bpm, start : start + length])
+        x, y, q = (
+            _singles(record.x),
+            _singles(record.y),
+            even_charge if record.q is None else _singles(record.q),
+        )
+        _screen(x, y, q, roll[bpm], bpm, start, length, positions, usable, centre)
     block = TurnBlock(positions, usable, centre, starts, first_turn, turns)
     for plane in positions:
         block.leave_out_spikes(plane)
-    alive = np.flatnonzero(block.counts() >= MIN_TURNS).tolist()
-    if not alive:
+    counts = block.counts()
+    if counts.min() == turns >= MIN_TURNS:
+        return block
+    alive = np.flatnonzero(counts >= MIN_TURNS)
+    if not len(alive):
         return replace(block, turns=0)
-    end = _shared_end(np.array([turns - usable[bpm, ::-1].argmax() for bpm in alive]))
-    start = -_shared_end(np.array([-usable[bpm].argmax() for bpm in alive]))
+    firsts, ends = np.zeros(len(records), np.int64), np.full(len(records), turns)
+    for bpm in alive[counts[alive] < turns].tolist():
+        firsts[bpm], ends[bpm] = usable[bpm].argmax(), turns - usable[bpm, ::-1].argmax()
+    start, end = -_shared_end(-firsts[alive]), _shared_end(ends[alive])
     block = replace(block, turns=end).from_column(start)
     too_short = block.counts() < MIN_TURNS
     positions[:, too_short] = usable[too_short] = False
@@ -106,19 +116,57 @@ def _length(record: TurnRecord | None) -> int:
     return min([len(part) for part in (record.x, record.y, record.q, *(signals or ())) if part is not None])
 
 
+def _singles(values: Reals) -> Singles:
+    """As a kernel takes them. Any other kind of array would have it compiled again."""
+    values = np.asarray(values, np.float32)
+    return values if values.flags.carray else values.copy()
+
+
 def taper(turns: int, ramp: float) -> Floats:
-    """Tukey's window, which rises and falls over so many turns. With half of them, it is Hann's."""
+    """Tukey's window, which rises and falls over so many turns. With half of them, it is Hann's. It is read-only."""
+    return (_kept_taper if turns <= _LONGEST_KEPT_TAPER else _taper)(turns, ramp)
+
+
+def _taper(turns: int, ramp: float) -> Floats:
     window = np.ones(turns)
     steps = min(int(ramp + 0.5), (turns + 1) // 2)
     window[:steps] = window[::-1][:steps] = np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / ramp) ** 2
+    window.flags.writeable = False
     return window
 
 
-@kernel(nogil=True, fastmath={"reassoc", "contract"})
-def _screen(x: Singles, y: Singles, charges: Singles, roll: float, usable: Bools) -> tuple[float, float]:
-    """Find the usable turns, and put them on the ring's axes about their mean, which is returned."""
+_kept_taper = lru_cache(maxsize=16)(_taper)
+
+
+@inlined
+def count_usable(usable: Bools, turns: int) -> int:
+    """Among so many of one BPM's first turns."""
+    count = 0
+    for start in range(0, turns, _COUNTED_TOGETHER):
+        good, some = usable[start:], np.uint16(0)
+        for turn in range(min(_COUNTED_TOGETHER, turns - start)):
+            some = np.uint16(some + np.uint16(good[turn]))
+        count += int(some)
+    return count
+
+
+@summing_entry
+def _screen(
+    x: Singles,
+    y: Singles,
+    charges: Singles,
+    roll: float,
+    bpm: int,
+    start: int,
+    turns: int,
+    positions: Singles,
+    all_usable: Bools,
+    centre: Floats,
+) -> None:
+    """Put a record's usable turns into the block from column `start`, on the ring's axes and about their mean."""
+    usable, ring_x, ring_y = all_usable[bpm, start:], positions[0, bpm, start:], positions[1, bpm, start:]
     total = square = 0.0
-    for turn in range(len(x)):
+    for turn in range(turns):
         charge = np.float64(charges[turn])
         good = (charge > 0) & (charge < 1e30) & (abs(x[turn]) < _FARTHEST) & (abs(y[turn]) < _FARTHEST)
         usable[turn] = good
@@ -126,7 +174,7 @@ def _screen(x: Singles, y: Singles, charges: Singles, roll: float, usable: Bools
         square += charge * charge if good else 0.0
     least = np.float32(_FAINT * square / total)
     count = sum_x = sum_y = 0.0
-    for turn in range(len(x)):
+    for turn in range(turns):
         good = usable[turn] & (charges[turn] >= least)
         usable[turn] = good
         count += 1.0 if good else 0.0
@@ -134,35 +182,31 @@ def _screen(x: Singles, y: Singles, charges: Singles, roll: float, usable: Bools
         sum_y += np.float64(y[turn]) if good else 0.0
     mean_x, mean_y = np.float32(sum_x / count), np.float32(sum_y / count)
     cos, sin, zero = np.float32(np.cos(roll)), np.float32(np.sin(roll)), np.float32(0)
-    for turn in range(len(x)):
+    for turn in range(turns):
         across, up = x[turn] - mean_x, y[turn] - mean_y
-        x[turn] = cos * across - sin * up if usable[turn] else zero
-        y[turn] = sin * across + cos * up if usable[turn] else zero
-    return float(cos * mean_x - sin * mean_y), float(sin * mean_x + cos * mean_y)
+        ring_x[turn] = cos * across - sin * up if usable[turn] else zero
+        ring_y[turn] = sin * across + cos * up if usable[turn] else zero
+    centre[0, bpm], centre[1, bpm] = cos * mean_x - sin * mean_y, sin * mean_x + cos * mean_y
 
 
-@kernel(nogil=True)
+@entry
 def _count(usable: Bools, stop: int, counts: Ints) -> None:
     for bpm in range(len(usable)):
-        good, count = usable[bpm], 0
-        for turn in range(stop):
-            count += good[turn]
-        counts[bpm] = count
+        counts[bpm] = count_usable(usable[bpm], stop)
 
 
-@kernel(nogil=True, fastmath={"reassoc"})
+@summing_entry
 def _clip(values: Singles, turns: int, positions: Singles, usable: Bools) -> int:
     clipped = 0
     for bpm in range(len(values)):
         row, good = values[bpm], usable[bpm]
-        total, count = np.float32(0), 0
+        total, count = np.float32(0), count_usable(good, turns)
         for turn in range(turns):
             total += abs(row[turn])
-            count += good[turn]
         limit = np.float32(_SPIKE_OVER_MEAN * (total / count + LEAST_NOISE))
-        over = 0
+        over = False
         for turn in range(turns):
-            over += abs(row[turn]) > limit
+            over |= abs(row[turn]) > limit
         for turn in range(turns if over else 0):
             if not abs(row[turn]) > limit:
                 continue

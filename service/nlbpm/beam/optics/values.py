@@ -196,7 +196,7 @@ class PlaneOptics:
     @classmethod
     def invalid(cls, n: int, fault: ArrayLike = OpticsFault.NO_DATA) -> "PlaneOptics":
         """Nothing measured, at n BPMs."""
-        columns: dict[str, Any] = {name: np.full(n, np.nan) for name in COLUMNS}
+        columns: dict[str, Any] = dict(zip(COLUMNS, np.full((len(COLUMNS), n), np.nan), strict=True))
         return cls(tune=np.nan, fault=np.full(n, fault, np.int64), **columns)
 
     def without(self, gone: Bools) -> "PlaneOptics":
