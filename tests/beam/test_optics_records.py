@@ -1,12 +1,14 @@
 """Conventions, and records that are kicked, short, broken or out of step."""
 
+import sys
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlbpm
-from nlbpm.beam.optics import button_lines, demodulation, envelope, turn_block
 from nlbpm.beam.optics.solver import ModelOptics, OpticsSolver, TurnRecord
 from nlbpm.beam.optics.values import COLUMNS
 from nlbpm.errors import InputError
@@ -231,16 +233,38 @@ def test_bad_data_never_raises_and_what_is_invalid_is_nan(data):
             assert np.isnan(getattr(mode, name)[~mode.valid]).all()
 
 
+@pytest.mark.parametrize("kind", [">i2", ">u2", ">i4", ">f4", ">f8"])
+def test_waveforms_as_they_came_over_the_network_give_what_native_ones_do(kind):
+    _, x, y = moving(6, 2500, envelope=np.arange(2500) > 100)
+    lengths = 2500, 2500, 2500, 2491, 1200, 2500
+    data = [
+        cut(record, slice(length))
+        for record, length in zip(records(x, y, np.random.default_rng(1)), lengths, strict=True)
+    ]
+    scale = 30_000 / max(record.signals.max() for record in data)
+    ring = solver(6, method="buttons", turn_offset=[0, 3, 0, -2, 0, 150])
+
+    def measure(dtype):
+        counts = [list(np.rint(scale * record.signals.T).astype(dtype, order="C")) for record in data]
+        return ring.from_turns(
+            [replace(record, signals=own, gains=scale) for record, own in zip(data, counts, strict=True)]
+        )
+
+    for wire, native in zip(measure(kind), measure(float), strict=True):
+        assert wire.valid.sum() >= 5
+        for name in ("phase", "amplitude", "chi2"):
+            np.testing.assert_array_equal(getattr(wire, name), getattr(native, name))
+
+
 def test_nothing_is_compiled_after_the_constructor():
-    modules = button_lines, demodulation, envelope, turn_block
-    kernels = [each for module in modules for each in vars(module).values()]
-    kernels = [each for each in kernels if hasattr(each, "signatures") and each is not envelope._splines]
+    modules = [module for name, module in sys.modules.items() if name.startswith("nlbpm.beam.optics.")]
+    kernels = {each for module in modules for each in vars(module).values() if hasattr(each, "signatures")}
     ring = solver(2, method="buttons")
-    assert [len(each.signatures) for each in kernels] == [1] * 11
+    assert [len(each.signatures) for each in kernels] == [1] * 20
     data = records(*moving(2)[1:])
     data[0].x.flags.writeable = False
     assert ring.from_turns([data[0], cut(data[1], slice(None, None, 1))], True)[0].valid.any()
-    assert [len(each.signatures) for each in kernels] == [1] * 11
+    assert [len(each.signatures) for each in kernels] == [1] * 20
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlbpm.arrays import Bools, Bytes, Complexes, Floats, Ints
 from nlbpm.beam.optics.demodulation import ModeFit, overlaps, project, solve_modes, subtract, white_variance
@@ -96,48 +94,45 @@ def _series(
 ) -> Singles:
     """(channels, BPMs, turns), on the block's columns. Those beyond a record's ends hold anything."""
     series = np.empty((_CHANNELS, len(records), turns), np.float32)
-    from_wire, places = [], []
+    bpms, from_wire, places = len(records), [], []
     rows = zip(records, starts.tolist(), masked.tolist(), counts.tolist(), strict=True)
     for bpm, (record, start, left_out, count) in enumerate(rows):
         if record is None or record.signals is None or not count:
             series[:, bpm] = np.nan
             continue
         signals = record.signals.T if isinstance(record.signals, np.ndarray) else record.signals
-        skipped, column = max(-start, 0), max(start, 0)
-        span = slice(skipped, skipped + turns - column)
-        for channel, waveform in enumerate([*signals[:4], record.q]):
+        for channel, waveform in enumerate((*signals[:4], record.q)):
             if channel == left_out:
                 series[channel, bpm] = 0
             elif waveform is None:
                 series[channel, bpm] = np.nan
-            elif (part := np.asarray(waveform[span])).dtype.isnative:
-                series[channel, bpm, column : column + len(part)] = part
+            elif isinstance(waveform, np.ndarray) and not waveform.dtype.isnative:
+                from_wire.append(waveform)  # NumPy takes several times as long over big-endian numbers.
+                places.append(channel * bpms + bpm)
             else:
-                from_wire.append(part)
-                places.append((channel * len(records) + bpm) * turns + column)
+                part, column = waveform[max(-start, 0) : turns - start], max(start, 0)
+                series[channel, bpm, column : column + len(part)] = part
     if from_wire:
-        _copy_from_wire(from_wire, places, series.reshape(-1))
+        data, sizes, kinds = join_wire(from_wire)
+        jobs = np.array([*sizes, *kinds, *map(len, from_wire), *places]).reshape(4, -1)
+        _decode(data, jobs, starts, np.empty(_DECODED_TURNS), series.reshape(-1, turns))
     return series
 
 
-def _copy_from_wire(waveforms: Sequence[NDArray[Any]], places: Sequence[int], out: Singles) -> None:
-    """NumPy takes several times as long over big-endian numbers."""
-    data, sizes, kinds = join_wire(waveforms)
-    jobs = np.array([sizes, kinds, list(map(len, waveforms)), places], np.int64)
-    _decode(data, jobs, np.empty(_DECODED_TURNS), out)
-
-
 @entry
-def _decode(data: Bytes, jobs: Ints, doubles: Floats, out: Singles) -> None:
-    start = 0
+def _decode(data: Bytes, jobs: Ints, starts: Ints, doubles: Floats, rows: Singles) -> None:
+    """`jobs` has a column for each waveform in `data`: its bytes, kind, length and row."""
+    address = 0
     for job in range(jobs.shape[1]):
-        size, kind, length, place = jobs[0, job], jobs[1, job], jobs[2, job], jobs[3, job]
-        for first in range(0, length, len(doubles)):
-            count, singles = min(len(doubles), length - first), out[place + first :]
-            read_wire(data, start, kind, first, count, doubles, 0)
+        size, kind, length, row = jobs[0, job], jobs[1, job], jobs[2, job], jobs[3, job]
+        start = starts[row % len(starts)]
+        end = min(length, rows.shape[1] - start)
+        for first in range(max(-start, 0), end, len(doubles)):
+            count, out = min(len(doubles), end - first), rows[row, start + first :]
+            read_wire(data, address, kind, first, count, doubles, 0)
             for turn in range(count):
-                singles[turn] = doubles[turn]
-        start += size
+                out[turn] = doubles[turn]
+        address += size
 
 
 @entry

@@ -49,7 +49,7 @@ def ring_signal(
     pull = weights * phasors.conj()
     parts = combine(values, pull.view(np.float64).reshape(-1, 2).T, turns)
     signal = RingSignal(np.empty(turns, np.complex128), np.empty(turns), np.empty(turns, np.complex128))
-    signal.values.real, signal.values.imag = parts  # type: ignore[misc]
+    signal.values.real, signal.values.imag = parts
     _add_shares(usable, pull, phasors, signal.weight, signal.mirror)
     return signal
 
@@ -68,7 +68,7 @@ def ring_spectrum(signal: RingSignal, rotation: Complexes | None, stop: int) -> 
     values = signal.values[:stop] * window
     if rotation is not None:
         values *= rotation[:stop].conj()
-    spectrum = scipy.fft.fft(values, scipy.fft.next_fast_len(stop), overwrite_x=True)
+    spectrum = np.fft.fft(values, scipy.fft.next_fast_len(stop))
     power: Floats = np.abs(spectrum) ** 2 * (4 / (signal.weight.max() ** 2 * (window**2).sum()))
     return power
 

@@ -5,6 +5,7 @@ import numpy as np
 from nlbpm.arrays import Bools, Complexes, Floats
 from nlbpm.beam.optics.robust import median
 from nlbpm.beam.optics.turn_block import Singles
+from nlbpm.compiled.parts import summing_entry
 
 _GROUP = 16  # turns
 _BURST_OVER_MOTION, _BURST_OVER_USUAL = 0.2, 10.0  # in power
@@ -20,20 +21,32 @@ def has_lapses(
     left: Singles, readings: Singles, usable: Bools, motion: Complexes, phasors: Complexes
 ) -> Bools:
     groups = len(motion) // _GROUP
-    grouped = left[:, : groups * _GROUP].reshape(len(left), groups, _GROUP)
-    misfit = np.einsum("bgt,bgt->bg", grouped, grouped)
     power = (np.abs(motion[: groups * _GROUP]) ** 2).reshape(groups, _GROUP).sum(axis=1) / 2
-    sizes, total = np.abs(phasors), misfit.sum(axis=1, dtype=np.float64)
-    misfit /= np.maximum(power, power.mean()).astype(np.float32)
-    misfit /= (sizes[:, None] ** 2).astype(np.float32)
+    energy, sizes = power.sum(), np.abs(phasors)
+    misfit, total = np.empty((len(left), groups), np.float32), np.empty(len(left))
+    _group_misfits(left, 1 / np.maximum(power, energy / groups), sizes, misfit, total)
     lapses = _has_bursts(misfit)
     suspects = total > np.maximum(
-        _SUSPECT_OVER_MOTION * sizes**2 * power.sum(), _SUSPECT_OVER_RING * median(total)
+        _SUSPECT_OVER_MOTION * energy * sizes**2, _SUSPECT_OVER_RING * median(total)
     )
     for bpm in np.flatnonzero(suspects & ~lapses).tolist():
         good = usable[bpm, : len(motion)]
         lapses[bpm] = _sticks(readings[bpm, : len(motion)][good], (phasors[bpm] * motion[good]).real)
     return lapses
+
+
+@summing_entry
+def _group_misfits(left: Singles, scales: Floats, sizes: Floats, misfit: Singles, total: Floats) -> None:
+    """Σ left² of each group, scaled and over the BPM's size squared; and the plain sum of all groups."""
+    for bpm in range(len(left)):
+        whole, per_size = 0.0, 1 / sizes[bpm] ** 2
+        for group in range(len(scales)):
+            values, square = left[bpm, group * _GROUP :], np.float32(0)
+            for turn in range(_GROUP):
+                square += values[turn] * values[turn]
+            misfit[bpm, group] = square * scales[group] * per_size
+            whole += float(square)
+        total[bpm] = whole
 
 
 def _has_bursts(misfit: Singles) -> Bools:

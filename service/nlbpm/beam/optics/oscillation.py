@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -140,19 +142,24 @@ def fit_oscillation(
 
 def button_response(bpm: ResponseMap, x: Floats, y: Floats, q: Floats, roll: Floats) -> ButtonResponse:
     """The response at closed orbits in the BPM's own frame. NaN where the orbit is unknown."""
+    return ring_response([(bpm, ...)], x, y, q, roll)
+
+
+def ring_response(
+    maps: Sequence[tuple[ResponseMap, Ints | EllipsisType]], x: Floats, y: Floats, q: Floats, roll: Floats
+) -> ButtonResponse:
+    """The same for BPMs of several maps. Each map comes with the indices of its BPMs."""
     known = np.isfinite(x) & np.isfinite(y) & np.isfinite(q) & (q > 0)
     x, y = np.where(known, x, 0.0), np.where(known, y, 0.0)
-    scale = np.where(known, q, np.nan)[..., None]
-    cos, sin = np.cos(roll), np.sin(roll)
-    axes = np.stack([cos, -sin, sin, cos], axis=-1).reshape(*x.shape, 2, 2)
-    return ButtonResponse(
-        signals=scale * bpm.signals(x, y),
-        slopes=np.einsum("...pk,...ki->...pi", axes, np.stack(bpm.gradient(x, y), axis=-2))
-        * scale[..., None],
-        scales=np.broadcast_to([bpm.kx, bpm.ky], (*x.shape, 2)),
-        axes=axes,
-        free_sum=np.full(x.shape, bpm.sum_normalised),
-    )
+    signals, along_x, along_y = np.empty((3, *x.shape, 4))
+    scales, free_sum = np.empty((*x.shape, 2)), np.empty(x.shape, bool)
+    for bpm, at in maps:
+        signals[at], (along_x[at], along_y[at]) = bpm.signals(x[at], y[at]), bpm.gradient(x[at], y[at])
+        scales[at], free_sum[at] = (bpm.kx, bpm.ky), bpm.sum_normalised
+    cos, sin, axes = np.cos(roll), np.sin(roll), np.empty((*x.shape, 2, 2))
+    axes[..., 0, 0], axes[..., 0, 1], axes[..., 1, 0], axes[..., 1, 1] = cos, -sin, sin, cos
+    slopes = axes[..., :1] * along_x[..., None, :] + axes[..., 1:] * along_y[..., None, :]
+    return ButtonResponse(signals, slopes, scales, axes, free_sum).scaled(np.where(known, q, np.nan))
 
 
 def solve_motion(

@@ -1,5 +1,6 @@
 """Angles, and averages that a few broken BPMs cannot move."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ def wrapped(angle: Floats) -> Floats:
 
 def median(values: Floats) -> float:
     """Of the finite values, or NaN if there are none. On a ring's worth, it is ten times as fast as NumPy's."""
-    ranked = np.sort(values[np.isfinite(values)])
+    ranked = values[np.isfinite(values)]
+    ranked.sort()
     if not len(ranked):
         return np.nan
     return float(ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
@@ -38,7 +40,8 @@ def scatter(deviations: Floats) -> float:
 
 def typical(values: NDArray[Any]) -> Floats:
     """The upper tercile over BPMs: deaf to a spur at a few of them, and to half of them seeing nothing."""
-    ranked = np.sort(values.transpose(*range(1, values.ndim), 0))
+    ranked = values.transpose(*range(1, values.ndim), 0).copy()
+    ranked.sort()
     return ranked[..., 2 * len(values) // 3].astype(np.float64)
 
 
@@ -46,7 +49,11 @@ def sample_of(indices: Ints, most: int) -> Ints:
     """Some of them, spread evenly but with no period, which might be that of the lattice or of a beat."""
     if len(indices) <= most:
         return indices
-    steps = np.arange(most)
-    edges = np.arange(most + 1) * len(indices) // most
-    sample: Ints = indices[edges[:-1] + (steps**2 * _GOLDEN % 1 * np.diff(edges)).astype(np.int64)]
-    return sample
+    return indices[_places(len(indices), most)]
+
+
+@lru_cache(maxsize=16)
+def _places(count: int, most: int) -> Ints:
+    edges = np.arange(most + 1) * count // most
+    places: Ints = edges[:-1] + (np.arange(most) ** 2 * _GOLDEN % 1 * np.diff(edges)).astype(np.int64)
+    return places

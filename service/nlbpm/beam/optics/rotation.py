@@ -1,11 +1,13 @@
 """The tune of a mode, its phase on turn 0 and its size, from the motion that the ring shares."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from nlbpm.arrays import Complexes, Floats
 from nlbpm.beam.optics.robust import median
+from nlbpm.compiled.parts import entry
 
 _SAMPLES_IN_A_PIECE, _LEAST_SAMPLES = 4, 64
 _CLEAR = 4.0  # standard deviations
@@ -33,45 +35,79 @@ def find_rotation(
     plateau = median(size)
     is_flat = np.abs(size - plateau) < _STEADY * plateau + 2 * size_err
     is_steady = bool(2 * np.count_nonzero(is_flat) > len(size) and plateau > 2 * _CLEAR * size_err)
-    mean_size = float(np.mean(size))
+    mean_size = float(size.sum() / len(size))
     if is_known:
         phase = np.angle(np.sum(envelope * size)) - 2 * np.pi * frequency * first_turn
         return Rotation(frequency, mean_size * np.exp(1j * phase), 0.0, is_steady)
 
-    phases = _unwrapped(envelope, size > _CLEAR * size_err)
-    weights = 2 * stride * size**2 / noise
-    middle = np.average(turns, weights=weights)
-    spread = np.sqrt(np.average((turns - middle) ** 2, weights=weights))
-    powers = np.vander((turns - middle) / spread, min(_MOST_DEGREE, pieces + 2) + 1, increasing=True)
-    axes, triangle = np.linalg.qr(powers * np.sqrt(weights)[:, None])
-    terms = axes.T @ (phases * np.sqrt(weights))  # in standard deviations
-    is_needed = np.abs(terms) > max(_CLEAR, _STRAIGHT * np.sqrt(weights.sum()))
-    count = max(int(np.flatnonzero(is_needed).max(initial=0)), 1) + 1
+    phases = np.empty(len(size))
+    _unwrap(envelope, size, _CLEAR * size_err, phases)
+    weights = size**2 * (2 * stride / noise)
+    total = weights.sum()
+    # The last two turns have no weight. They are those to which the phase may be traced back.
+    times = np.concatenate([turns, (-first_turn, 0)], dtype=np.float64)
+    polynomials = np.empty((min(_MOST_DEGREE, pieces + 2) + 1, len(times)))
+    spread = _make_polynomials(times, weights, polynomials)
+    terms = (polynomials[:, :-2] * (weights * phases)).sum(axis=1)  # in standard deviations
+    slope_err = 1 / (spread * np.sqrt(total))
+    needed = (np.abs(terms) > max(_CLEAR, _STRAIGHT * np.sqrt(total))).nonzero()[0]
+    count = max([1, *needed.tolist()]) + 1
     if count == 2:
-        slope = terms[1] / triangle[1, 1] / spread
-        start = -first_turn
+        slope = terms[1] * slope_err
+        start, at_start = -first_turn, polynomials[:count, -2]
     else:
         # The tune moves, and a taper keeps a part of a synchrotron period from tilting its mean.
-        energy = (np.cumsum(weights) - weights / 2) / weights.sum()
+        energy = (np.cumsum(weights) - weights / 2) / total
         tapered = weights * np.sin(np.pi * energy) ** 2
         lever = turns - np.average(turns, weights=tapered)
         slope = np.sum(tapered * lever * phases) / np.sum(tapered * lever**2)
-        start = 0
-    at_start = np.linalg.solve(triangle[:count, :count].T, ((start - middle) / spread) ** np.arange(count))
+        start, at_start = 0, polynomials[:count, -1]
     phase = at_start @ terms[:count] - slope * (start + first_turn) - 2 * np.pi * frequency * first_turn
     # The first term's error is in each BPM's own already.
-    phase_err = np.sqrt(np.sum(at_start[1:] ** 2) + ((start + first_turn) / triangle[1, 1] / spread) ** 2)
+    phase_err = np.sqrt(at_start[1:] @ at_start[1:] + ((start + first_turn) * slope_err) ** 2)
     return Rotation(
         frequency + slope / (2 * np.pi), mean_size * np.exp(1j * phase), float(phase_err), is_steady
     )
 
 
-def _unwrapped(envelope: Complexes, is_clear: np.ndarray) -> Floats:
-    """Its phase. Where it sinks into the noise, whole cycles are counted at the mean rate."""
-    steps = envelope[1:] * envelope[:-1].conj()
-    rate = np.angle(steps.sum())
-    steps = np.where(is_clear[1:] & is_clear[:-1], np.angle(steps), rate)
-    guess = np.concatenate([[0.0], np.cumsum(steps)])
-    guess += np.angle(np.sum(envelope * np.abs(envelope) * np.exp(-1j * guess)))
-    phases: Floats = guess + np.angle(envelope * np.exp(-1j * guess))
-    return phases
+@entry
+def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> float:
+    """Of rising degree, and orthonormal under the weights, by Gram and Schmidt. Returns the times' rms spread."""
+    total = middle = square = 0.0
+    for at in range(len(weights)):
+        total += weights[at]
+        middle += weights[at] * times[at]
+    middle /= total
+    for at in range(len(weights)):
+        square += weights[at] * (times[at] - middle) ** 2
+    for degree in range(len(polynomials)):
+        new = polynomials[degree]
+        for at in range(len(times)):
+            new[at] = polynomials[degree - 1, at] * (times[at] - middle) if degree else 1.0
+        for lower in range(degree + 1):
+            old, overlap = polynomials[lower], 0.0
+            for at in range(len(weights)):
+                overlap += weights[at] * old[at] * new[at]
+            for at in range(len(times)):
+                new[at] = new[at] - overlap * old[at] if lower < degree else new[at] / math.sqrt(overlap)
+    return math.sqrt(square / total)
+
+
+@entry
+def _unwrap(envelope: Complexes, size: Floats, clear: float, phases: Floats) -> None:
+    """Where the envelope's size is not above `clear`, whole cycles are counted at the mean rate."""
+    rate = offset = 0j
+    for at in range(1, len(envelope)):
+        rate += envelope[at] * envelope[at - 1].conjugate()
+    guess = 0.0
+    for at in range(len(envelope)):
+        if at:
+            is_clear = size[at] > clear and size[at - 1] > clear
+            step = envelope[at] * envelope[at - 1].conjugate() if is_clear else rate
+            guess += math.atan2(step.imag, step.real)
+        phases[at] = guess
+        offset += envelope[at] * size[at] * complex(math.cos(guess), -math.sin(guess))
+    for at in range(len(envelope)):
+        guess = phases[at] + math.atan2(offset.imag, offset.real)
+        rest = envelope[at] * complex(math.cos(guess), -math.sin(guess))
+        phases[at] = guess + math.atan2(rest.imag, rest.real)

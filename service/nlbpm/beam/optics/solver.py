@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, get_args
 
 import numpy as np
@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from nlbpm.arrays import Floats
 from nlbpm.beam.optics.alignment import Alignment, find_alignment
 from nlbpm.beam.optics.lockin_noise import judge_lockin
-from nlbpm.beam.optics.oscillation import ButtonResponse, button_response, linear_motion, solve_motion
+from nlbpm.beam.optics.oscillation import ButtonResponse, linear_motion, ring_response, solve_motion
 from nlbpm.beam.optics.ring import RingOptics, without_misaligned, without_weak_lines, without_wrong_scales
+from nlbpm.beam.optics.rotation import find_rotation
 from nlbpm.beam.optics.tune_search import Band
 from nlbpm.beam.optics.turn_block import MIN_TURNS
 from nlbpm.beam.optics.turn_reader import ShotReading, TurnReader
@@ -83,7 +84,6 @@ class OpticsSolver:
         self._ring = RingOptics(model, nominal_tunes)
         distinct = {id(bpm): bpm for bpm in maps}.values()
         self._groups = [(bpm, np.flatnonzero([other is bpm for other in maps])) for bpm in distinct]
-        self._from_groups = np.argsort(np.concatenate([members for _, members in self._groups]))
         self._warm_up()
 
     def from_turns(
@@ -181,9 +181,7 @@ class OpticsSolver:
             return self._judge([reading], Tunes(*tunes))[0]
 
     def _response(self, x: Floats, y: Floats, q: Floats) -> ButtonResponse:
-        parts = [button_response(bpm, x[at], y[at], q[at], self._roll[at]) for bpm, at in self._groups]
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(ButtonResponse))
-        return ButtonResponse(*(np.concatenate(column)[self._from_groups] for column in columns))
+        return ring_response(self._groups, x, y, q, self._roll)
 
     def _per_bpm(self, name: str, values: ArrayLike) -> Floats:
         values = np.asarray(values, dtype=np.float64)
@@ -196,4 +194,7 @@ class OpticsSolver:
         motion = np.cos(np.pi / 2 * np.arange(4 * MIN_TURNS))
         record = TurnRecord(np.ones((len(motion), 4), ">i2"), motion, motion, np.ones(len(motion)))
         self.from_turns([record, *[None] * (self._count - 1)], tunes=(0.25, 0.25))
+        find_rotation(
+            motion + 1j, 0.0, 1.0, 1, 0, is_known=False
+        )  # Driven motion has no need of its kernels.
         self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))

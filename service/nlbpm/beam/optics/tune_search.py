@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from nlbpm.arrays import Floats, Ints
-from nlbpm.beam.optics.demodulation import fit_modes, make_basis, noise_level, power_spectra, subtract
+from nlbpm.beam.optics.demodulation import noise_level
+from nlbpm.beam.optics.hann_spectra import hann_spectra
 from nlbpm.beam.optics.robust import sample_of, typical
 from nlbpm.beam.optics.significance import least_power, spectrum_freedom
-from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, TurnBlock, taper
+from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, TurnBlock
 from nlbpm.beam.optics.values import Spectrum
 
 _BPMS = 24  # whose spectra stand for the ring's
-_SPECTRUM_SAMPLES = 1 << 17  # transformed at a time, so that the cost of a turn does not grow with the record
 _SPECTRUM_POINTS = 1024  # at most, in the spectrum that is served
 
 # Distances between lines are in widths: one over the number of turns.
@@ -106,41 +105,11 @@ def _folded(tunes: Floats | float) -> Floats:
     return np.asarray(np.abs(tunes - np.rint(tunes)))
 
 
-def _hann_spectra(block: TurnBlock, stop: int, bpms: Ints) -> tuple[Floats, Ints, Ints]:
-    """The typical power, (planes, bins), in which white noise gives its variance; each BPM's count and span."""
-    length = scipy.fft.next_fast_len(-(-stop // 2), True) * 2
-    power = np.empty((len(bpms), 2, length // 2 + 1), np.float32)
-    counts, spans = np.empty((2, len(bpms)), np.int64)
-    basis, whole = make_basis(stop, ()), taper(stop, stop / 2).astype(np.float32)
-    together = max(_SPECTRUM_SAMPLES // stop, 4)
-    for first in range(0, len(bpms), together):
-        some = slice(first, first + together)
-        positions, usable = (
-            np.ascontiguousarray(block.positions[:, bpms[some], :stop]),
-            block.usable[bpms[some], :stop],
-        )
-        starts, ends = usable.argmax(axis=1), stop - usable[:, ::-1].argmax(axis=1)
-        counts[some], spans[some] = [np.count_nonzero(row) for row in usable], ends - starts
-        windows = usable * whole
-        for row in np.flatnonzero(ends - starts < stop).tolist():
-            span = ends[row] - starts[row]
-            windows[row, starts[row] : ends[row]] = (
-                taper(span, span / 2) * usable[row, starts[row] : ends[row]]
-            )
-        windows /= np.sqrt(np.einsum("bt,bt->b", windows, windows))[:, None]
-        drifts, left = fit_modes(positions, usable, basis).coefficients, np.empty_like(windows)
-        for plane in (0, 1):
-            subtract(positions[plane], usable, basis, drifts[plane], left)
-            left *= windows
-            power[some, plane] = power_spectra(left, length)
-    return typical(power), counts, spans
-
-
 class _RingSpectrum:
     """The power in x and in y at a typical one of some BPMs, over the columns before `stop`."""
 
     def __init__(self, block: TurnBlock, stop: int, bpms: Ints) -> None:
-        power, counts, spans = _hann_spectra(block, stop, bpms)
+        power, counts, spans = hann_spectra(block, stop, bpms)
         self.stop = stop
         self._power = power + LEAST_NOISE**2
         self._floor = noise_level(self._power)
@@ -154,8 +123,9 @@ class _RingSpectrum:
         """Where there are too many points, the highest of each group stands for it, at its own tune."""
         power = self._power[plane, 1:]
         group = -(-len(power) // _SPECTRUM_POINTS)
-        groups = np.pad(power, (0, -len(power) % group)).reshape(-1, group)
-        bins = group * np.arange(len(groups)) + groups.argmax(axis=1)
+        bins = np.arange(0, len(power), group)
+        if group > 1:
+            bins += np.pad(power, (0, -len(power) % group)).reshape(-1, group).argmax(axis=1)
         frequencies, amplitudes = self._frequencies[1:][bins], np.sqrt(6 * power[bins] / self._count)
         if band.centre > 0.5:
             return Spectrum(1 - frequencies[::-1], amplitudes[::-1].copy())

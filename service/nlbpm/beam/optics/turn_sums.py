@@ -4,7 +4,7 @@ import numpy as np
 
 from nlbpm.arrays import Bools, Floats
 from nlbpm.beam.optics.turn_block import Singles, count_usable
-from nlbpm.compiled.parts import summing_entry
+from nlbpm.compiled.parts import inlined, summing_entry
 
 _CACHED_TURNS = 1024  # taken at a time, so that the cost of a turn does not grow with the record
 
@@ -64,26 +64,33 @@ def overlap_terms(usable: Bools, basis: Singles, stretch: Floats, gram: Floats) 
 def subtract_terms(
     values: Singles, usable: Bools, basis: Singles, coefficients: Floats, left: Singles, squares: Floats
 ) -> None:
+    """One pass takes the offset, the drift and two modes. A mode that is lacking has no size."""
     terms, turns = basis.shape
     for start in range(0, turns, _CACHED_TURNS):
         count = min(_CACHED_TURNS, turns - start)
+        time = basis[1, start:]
+        u, v = basis[2 % terms, start:], basis[3 % terms, start:]
+        w, z = basis[4 % terms, start:], basis[5 % terms, start:]
         for bpm in range(len(values)):
             data, good, out = values[bpm, start:], usable[bpm, start:], left[bpm, start:]
-            offset, drift = np.float32(coefficients[bpm, 0]), np.float32(coefficients[bpm, 1])
-            time = basis[1, start:]
+            sizes, square = coefficients[bpm], np.float32(0)
+            offset, drift = _size(sizes, 0), _size(sizes, 1)
+            a, b, c, d = _size(sizes, 2), _size(sizes, 3), _size(sizes, 4), _size(sizes, 5)
             for turn in range(count):
-                out[turn] = data[turn] - offset - drift * time[turn]
-            for term in range(2, terms, 2):
-                cos, sin = basis[term, start:], basis[term + 1, start:]
-                first, second = np.float32(coefficients[bpm, term]), np.float32(coefficients[bpm, term + 1])
+                fitted = offset + drift * time[turn] + a * u[turn] + b * v[turn] + c * w[turn] + d * z[turn]
+                out[turn] = (data[turn] - fitted) * np.float32(good[turn])
+            for term in range(6, terms):
+                size, shape = _size(sizes, term), basis[term, start:]
                 for turn in range(count):
-                    out[turn] -= first * cos[turn] + second * sin[turn]
-            for turn in range(count if count_usable(good, count) < count else 0):
-                out[turn] *= np.float32(good[turn])
-            square = np.float32(0)
+                    out[turn] -= size * shape[turn] * np.float32(good[turn])
             for turn in range(count):
                 square += out[turn] * out[turn]
             squares[bpm] += square
+
+
+@inlined
+def _size(sizes: Floats, term: int) -> np.float32:
+    return np.float32(sizes[term] if term < len(sizes) else 0.0)
 
 
 @summing_entry
