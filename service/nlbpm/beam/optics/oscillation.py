@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Bools, Complexes, Floats, Ints
+from nlbpm.beam.optics.button_fit import fit_buttons
 from nlbpm.errors import InputError
 
 if TYPE_CHECKING:
@@ -169,37 +171,17 @@ def solve_motion(
     used = masked[..., None] != np.arange(4)
     phasors = np.where(used, phasors, 0)
     floor = noise[..., None] ** 2
+    fit = partial(fit_buttons, response.signals, response.slopes, response.free_sum, phasors)
     weights = used / floor
-    amplitudes, errors, predicted = _least_squares(response, phasors, weights)
+    amplitudes, errors, predicted = fit(weights)
     for _ in range(_MAX_REWEIGHTINGS if jitter else 0):
         weights = used / (floor + jitter**2 * _power(predicted))
         before = amplitudes
-        amplitudes, errors, predicted = _least_squares(response, phasors, weights)
+        amplitudes, errors, predicted = fit(weights)
         if not np.any(np.abs(amplitudes - before) > 1e-3 * errors):
             break
     misfit = (phasors - predicted) * np.sqrt(weights)
     return Motion(amplitudes, errors, misfit, used.sum(axis=-1) - 2 - response.free_sum)
-
-
-def _least_squares(
-    response: ButtonResponse, phasors: Complexes, weights: Floats
-) -> tuple[Complexes, Floats, Complexes]:
-    """The amplitudes, their errors and the Cᵢ that they predict."""
-    # Where the sum is free, a term in φᵢ is fitted too: the same as taking it out of data and slopes.
-    shape = response.signals
-    probe = response.free_sum[..., None] * weights * shape / _dot(weights, shape**2)[..., None]
-    common = _dot(probe, phasors)[..., None] * shape
-    slopes = response.slopes - _dot(probe[..., None, :], response.slopes)[..., None] * shape[..., None, :]
-
-    weighted = weights[..., None, :] * slopes
-    diagonal = _dot(weighted, slopes)
-    cross = _dot(weighted[..., 0, :], slopes[..., 1, :])[..., None]
-    product = diagonal.prod(axis=-1, keepdims=True)
-    determinant = np.where(cross**2 < (1 - 1e-12) * product, product - cross**2, np.nan)
-    pull = _dot(weighted, phasors[..., None, :])
-    amplitudes = (diagonal[..., ::-1] * pull - cross * pull[..., ::-1]) / determinant
-    predicted = common + (amplitudes[..., None] * slopes).sum(axis=-2)
-    return amplitudes, np.sqrt(diagonal[..., ::-1] / determinant), predicted
 
 
 def linear_motion(

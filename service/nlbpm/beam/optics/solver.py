@@ -99,10 +99,10 @@ class OpticsSolver:
         tunes = Tunes(*tunes)
         with np.errstate(all="ignore"):
             shot = self._read(records, linear, tunes)
-            planes = [PlaneOptics.invalid(self._count, shot.fault)] * 2
-            for reading, optics in zip(shot.modes, self._judge(shot.modes, tunes), strict=True):
-                planes[reading.plane] = optics
-        return replace(planes[0], spectrum=shot.spectra[0]), replace(planes[1], spectrum=shot.spectra[1])
+            judged = zip(shot.modes, self._judge(shot.modes, tunes), strict=True)
+            planes = {reading.plane: optics for reading, optics in judged}
+        x, y = (planes.get(plane) or PlaneOptics.invalid(self._count, shot.fault) for plane in (0, 1))
+        return replace(x, spectrum=shot.spectra[0]), replace(y, spectrum=shot.spectra[1])
 
     def alignment(
         self, records: Sequence[TurnRecord | None], tunes: Sequence[float | None] = ()
@@ -191,10 +191,9 @@ class OpticsSolver:
 
     def _warm_up(self) -> None:
         """Compile now: doing it at the first shot would hold the GIL for seconds."""
-        motion = np.cos(np.pi / 2 * np.arange(4 * MIN_TURNS))
-        record = TurnRecord(np.ones((len(motion), 4), ">i2"), motion, motion, np.ones(len(motion)))
-        self.from_turns([record, *[None] * (self._count - 1)], tunes=(0.25, 0.25))
-        find_rotation(
-            motion + 1j, 0.0, 1.0, 1, 0, is_known=False
-        )  # Driven motion has no need of its kernels.
+        tunes = 0.19, 0.31
+        x, y = np.cos(2 * np.pi * np.outer(tunes, np.arange(4 * MIN_TURNS)))
+        record = TurnRecord(np.ones((len(x), 4), ">i2"), x, y, np.ones(len(x)))
+        self.from_turns([record, *[None] * (self._count - 1)], tunes=tunes)
+        find_rotation(x + 1j, 0.0, 1.0, 1, 0, is_known=False)  # Driven motion has no need of its kernels.
         self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))

@@ -21,6 +21,7 @@ _DYNAMIC_RANGE = 1e-4  # in amplitude, below the strongest line
 _DRIVEN_REACH = 0.75  # widths from a shaker's tune within which its line must be
 _CLEAR_OF_ZERO, _CLEAR_OF_HALF = 3.0, 1.0  # widths; nearer, a line merges with drift or its mirror image
 _SHOULDER = np.arange(2, 18)  # widths to either side, where the local noise is read
+_SHOULDERS = np.array([-_SHOULDER, _SHOULDER])
 _CANDIDATES = 6
 _FARTHEST_SHOULDER = 0.15  # in tune, for a broad line
 _SHORTER, _WORTH_SHORTENING = 4, 1.3
@@ -28,6 +29,7 @@ _HARMONIC_FALL = 0.5  # the most that a harmonic's amplitude keeps from one orde
 _MIXTURES = np.array(
     [(m, n) for m in range(13) for n in range(-12, 13) if 2 <= m + abs(n) <= (4 if m and n else 12)]
 )
+_MIXTURE_FALLS = _HARMONIC_FALL ** (np.abs(_MIXTURES).sum(axis=1) - 1)
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,7 @@ class _RingSpectrum:
 
     def _shoulders(self, plane: int, at: int, width: float) -> float:
         """The noise on the higher side of a peak: that of a coloured floor, or of another line's skirt."""
-        sides = _folded(self._frequencies[at] + np.outer([-width, width], _SHOULDER))
+        sides = _folded(self._frequencies[at] + width * _SHOULDERS)
         bins = np.rint(sides / self._frequencies[1]).astype(np.int64)
         return float(np.sort(self._power[plane, bins])[:, len(_SHOULDER) // 2 - 1].max() / np.log(2))
 
@@ -207,8 +209,8 @@ class _RingSpectrum:
             return True
         if size >= _HARMONIC_FALL * sizes.max():
             return False
-        orders = np.abs(_MIXTURES)
-        weaker = np.where(orders > 0, sizes, np.inf).min(axis=1)
-        most = weaker * _HARMONIC_FALL ** (orders.sum(axis=1) - 1)
-        near = np.abs(_folded((_MIXTURES * parents).sum(axis=1)) - frequency) < self.width
-        return bool(np.any(near & (size < most)))
+        near = np.abs(_folded(_MIXTURES @ parents) - frequency) < self.width
+        if not near.any():
+            return False
+        weaker = np.where(_MIXTURES[near] != 0, sizes, np.inf).min(axis=1)
+        return bool((size < weaker * _MIXTURE_FALLS[near]).any())

@@ -149,7 +149,7 @@ class ModeReading:
 
     @property
     def valid(self) -> Bools:
-        valid: Bools = self.fault == OpticsFault.NONE
+        valid: Bools = self.fault == OpticsFault.NONE.value  # NumPy is slow to take an enum.
         return valid
 
     def at_its_best(self) -> "ModeReading":
@@ -190,7 +190,7 @@ class PlaneOptics:
 
     @property
     def valid(self) -> Bools:
-        valid: Bools = self.fault == OpticsFault.NONE
+        valid: Bools = self.fault == OpticsFault.NONE.value  # NumPy is slow to take an enum.
         return valid
 
     @classmethod
