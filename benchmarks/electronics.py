@@ -23,6 +23,7 @@ from nlbpm.loopback import HOST, free_port
 COUNTS, NOISE, TUNES = 16384, 9.0, (0.556, 0.637)
 GAIN_ERRORS = 0.04  # rms
 _DIFFERENT_FRAMES = 64
+_SHORTEST_TIMER = 20e-6  # seconds; waking from one takes longer
 _CALM = np.zeros(1, np.int64)
 
 
@@ -93,14 +94,20 @@ class Electronics(ExitStack):
         # The event loop's own timers are too coarse for 1 kHz.
         tick = asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGALRM, tick.set)
+        soonest = 0.0
         for frame in frames:
-            tick.clear()
-            wait = (self._started + frame * self.period - time.monotonic_ns()) / 1e9
             # After a delay it catches up, at no more than twice the rate.
-            signal.setitimer(signal.ITIMER_REAL, max(wait, min(self.period / 4e9, 1e-3)))
-            await tick.wait()
+            due = max((self._started + frame * self.period) / 1e9, soonest)
+            if (wait := due - time.monotonic()) > _SHORTEST_TIMER:
+                tick.clear()
+                signal.setitimer(signal.ITIMER_REAL, wait)
+                await tick.wait()
+            else:
+                await asyncio.sleep(0)
             self.sent_at[frame] = time.monotonic()
+            soonest = self.sent_at[frame] + min(self.period / 2e9, 1e-3)
             for server, values in zip(self._servers, self._frames[frame % _DIFFERENT_FRAMES], strict=True):
+                server.expect_flush()
                 server.store.post_numbers(self._pvs, values, _CALM, _CALM, self.epoch + frame * self.period)
                 server.flush()
         return frames

@@ -135,7 +135,7 @@ class Trial(ExitStack):
 
     def _take_scalars(self, updates, count):
         now, batch = time.monotonic(), updates[:count]
-        self._batches.append((now, batch["stamp"][batch["severity"] < Severity.INVALID]))
+        self._batches.append((now, batch["stamp"][batch["severity"] < Severity.INVALID.value]))
 
     def _take_vector(self, _, update):
         self._batches.append(
