@@ -63,7 +63,9 @@ def find_alignment(
             typical = ring.measure_scatter(chain)
             chain = chain[~ring.stands_alone(chain)]
             states[chain] = ring.block_states(chain)
-            for bpm in np.setdiff1d(np.flatnonzero(judged), chain).tolist():
+            lone = judged.copy()
+            lone[chain] = False
+            for bpm in np.flatnonzero(lone).tolist():
                 states[bpm], unexplained[bpm] = ring.lone_state(bpm, chain, states)
     turns, flips = _STATES[states, 0], _STATES[states, 1:].T
     return Alignment(judged, turn_offset + turns, turns != 0, (flips == 1) & seen, unexplained, typical)

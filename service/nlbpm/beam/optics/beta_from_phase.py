@@ -12,6 +12,7 @@ misfit, round the whole ring and at each BPM.
 import numpy as np
 
 from nlbpm.arrays import Floats
+from nlbpm.beam.optics.robust import or_zero
 from nlbpm.beam.optics.values import ModelOptics
 
 _REACH = 5  # neighbours to each side
@@ -19,6 +20,11 @@ _MOST_ERROR = 0.1  # of β
 _LEAST_PHASE_ERROR = 1e-5  # rad; a table's rounding
 _LENS_ERRORS = np.geomspace(3e-5, 0.06, 12)  # rms, as shares of their strengths: those that are tried
 _LOCAL_CHANCE = 0.02  # that the lenses near one BPM are worse than those of the ring
+# For each size of the ring's errors, the chance of each size near one BPM.
+_WORSE = np.triu(np.ones((len(_LENS_ERRORS),) * 2))
+_LOCAL_ERRORS = (1 - _LOCAL_CHANCE) * np.eye(len(_WORSE)) + _LOCAL_CHANCE * _WORSE / _WORSE.sum(axis=1)[
+    :, None
+]
 # A few lenses between each two BPMs stand for what the table does not list: the feed-down of
 # sextupoles, say. Their strength is that of a radian's worth, and a FODO ring's quadrupoles come to about 2.
 _LENSES_IN_A_GAP = 4
@@ -61,13 +67,12 @@ class BetaFromPhase:
         weight = np.where(known, 1 / error[self._neighbours[at]], 0)
         # The equation times both sines, which keeps it finite at an advance of π. The unknowns are the BPM's own
         # phase error, the common term and the β beat; last comes what they must explain.
-        columns = (
-            np.broadcast_to(error[at, None, None], known.shape),
-            np.sin(measured) * np.sin(modelled),
-            np.sin(measured) * np.cos(modelled),
-            np.sin(modelled - measured),
-        )
-        rows = np.stack(columns, axis=-1) * weight[..., None]
+        rows, sine = np.empty((*known.shape, 4)), np.sin(measured)
+        rows[..., 0] = error[at, None, None]
+        rows[..., 1] = sine * np.sin(modelled)
+        rows[..., 2] = sine * np.cos(modelled)
+        rows[..., 3] = np.sin(modelled - measured)
+        rows *= weight[..., None]
         covariance = self._lens_covariance[at] * weight[..., None] * weight[..., None, :]
         beat, variance, cost = _fit(rows, covariance)
         chances = _chances(cost)
@@ -99,14 +104,10 @@ def _fit(rows: Floats, lens_covariance: Floats) -> tuple[Floats, Floats, Floats]
 
 def _chances(cost: Floats) -> Floats:
     """How likely each size of the lenses' errors is near each BPM, given the ring's misfits and its own."""
-    likelihood = np.nan_to_num(np.exp((cost.min(axis=1, keepdims=True) - cost) / 2)) + 1e-300
-    worse = np.triu(np.ones((len(_LENS_ERRORS),) * 2))
-    local = (1 - _LOCAL_CHANCE) * np.eye(len(worse)) + _LOCAL_CHANCE * worse / worse.sum(
-        axis=1, keepdims=True
-    )
+    likelihood = or_zero(np.exp((cost.min(axis=1, keepdims=True) - cost) / 2)) + 1e-300
     # Each phase enters the fits of all its neighbours, and must count only once.
-    evidence = np.log(likelihood @ local.T).sum(axis=0) / (2 * _REACH)
-    chances: Floats = likelihood * (np.exp(evidence - evidence.max()) @ local)
+    evidence = np.log(likelihood @ _LOCAL_ERRORS.T).sum(axis=0) / (2 * _REACH)
+    chances: Floats = likelihood * (np.exp(evidence - evidence.max()) @ _LOCAL_ERRORS)
     chances /= chances.sum(axis=1, keepdims=True)
     return chances
 

@@ -9,7 +9,7 @@ from nlbpm.arrays import Bools, Complexes, Floats, Ints
 from nlbpm.beam.optics.alignment import Alignment
 from nlbpm.beam.optics.beta_from_phase import BetaFromPhase
 from nlbpm.beam.optics.free_optics import free_reading
-from nlbpm.beam.optics.robust import median, scatter, wrapped
+from nlbpm.beam.optics.robust import median, or_zero, scatter, wrapped
 from nlbpm.beam.optics.values import Driven, ModelOptics, ModeReading, OpticsFault, PlaneOptics, Tunes
 
 MAX_PHASE_ERROR = 0.25  # rad
@@ -132,11 +132,11 @@ def _gamma(model: ModelOptics, plane: int, own: Complexes, other: Complexes) -> 
     for which, amplitude, beta in ((plane, own, betas[0]), (1 - plane, other, betas[1])):
         areas.append((amplitude[start].conj() * amplitude[end]).imag / np.sqrt(beta[start] * beta[end]))
         sines.append(np.sin(model.advance(which, start, end)))
-    actions = np.nan_to_num([areas[0] * sines[1], areas[1] * sines[0]] * (sines[0] * sines[1]))
+    actions = or_zero(np.array([areas[0] * sines[1], areas[1] * sines[0]]) * (sines[0] * sines[1]))
     if not actions[0].sum() > 0:
         return np.ones(len(own))
     # The gaps to either side of a BPM, and a little of the ring's mean for where both are blind.
-    near = np.tile(0.05 * actions.mean(axis=1, keepdims=True), len(own))
+    near = (0.05 * actions.mean(axis=1, keepdims=True)).repeat(len(own), axis=1)
     near[:, start] += actions
     near[:, end] += actions
     gamma: Floats = np.sqrt(np.clip(near[0] / near.sum(axis=0), _LEAST_GAMMA_SQUARED, _MOST_GAMMA_SQUARED))
