@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from nlbpm.config.geometry import load_map
     from nlbpm.errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "fit_oscillation",

@@ -32,7 +32,7 @@ def describe(ring: Ring) -> list[str]:
     invalid = {"nan": "is NaN", "zero": "is zero", "hold": "holds the last good one"}[ring.file.invalid_value]
     lines = [
         f"{counted(len(ring.bpms), 'BPM')}: {some(ring.names)}",
-        f"Starts in {ring.file.mode} mode, until an operator chooses. An unusable value {invalid}.",
+        f"Its mode is {ring.file.mode}, unless an operator has chosen. An unusable value {invalid}.",
         f"Positions are served in {ring.file.unit}.",
         _gains(ring),
     ]
