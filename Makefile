@@ -5,14 +5,23 @@ BIN := .venv/bin
 DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libglib2.0-0 libgssapi-krb5-2 \
 	fonts-dejavu-core iproute2 procserv systemd
 
-.PHONY: demo test lint package install upgrade system-packages
+# The tests start hundreds of processes, which would each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint kernels package install upgrade system-packages
 
 demo: .venv/$(if $(filter --gui,$(ARGS)),gui,core).installed
 	$(BIN)/nlbpm demo $(ARGS)
 
-test: lint system-packages
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
-	$(if $(ARGS),,$(MAKE) package)
+# More workers than cores, since many tests wait for frames.
+test:
+	$(MAKE) --jobs --output-sync system-packages lint kernels $(if $(ARGS),,package)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile $(ARGS)
+
+# Once, and not in each worker at the same time.
+kernels: install
+	NLBPM_CACHE_DIR=.maps_cache $(BIN)/nlbpm compile config/cesr.yaml
+	NLBPM_CACHE_DIR=.maps_cache $(BIN)/nlbpm compile config/libera.yaml
 
 package: install
 	.ci/check-package $(SOURCE)
@@ -45,5 +54,5 @@ $(BIN)/python:
 	touch $@ .venv/core.installed
 
 .venv/dev.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@ .venv/core.installed .venv/gui.installed

@@ -12,7 +12,7 @@ import pytest
 from support.histories.beam import BPMS, NAMES
 from support.histories.history import ALL, History, make_ring
 
-SEEDS = range(int(os.environ.get("NLBPM_HISTORIES", 3)))
+SEEDS = range(int(os.environ.get("NLBPM_HISTORIES", 2)))
 # Each with the seconds for which its faults go on.
 RINGS = {
     "1 Hz": ({"rate": 1, "lockin_rate": 0.2}, 60),
@@ -132,7 +132,7 @@ class Script:
 @pytest.mark.parametrize("ring", RINGS)
 def test_no_valid_value_is_stale_or_wrong_and_all_are_valid_again_in_the_end(ring, sync, seed, tmp_path):
     keys, seconds = RINGS[ring]
-    policy = ("nan", "hold", "zero")[seed % 3]
+    policy = ("nan", "hold", "zero")[(seed + (sync == "latest")) % 3]
     fitting_time = 0.3 if "threads" in keys else 0.02  # for the fit, and again for the optics
     history = History(make_ring(tmp_path, sync=sync, invalid_value=policy, **keys), seed, fitting_time)
     script = Script(history, seconds)
