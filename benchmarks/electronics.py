@@ -23,7 +23,10 @@ from nlbpm.loopback import HOST, free_port
 COUNTS, NOISE, TUNES = 16384, 9.0, (0.556, 0.637)
 GAIN_ERRORS = 0.04  # rms
 _DIFFERENT_FRAMES = 64
-_SHORTEST_TIMER = 20e-6  # seconds; waking from one takes longer
+_SHORTEST_TIMER = (
+    400e-6  # seconds; at higher rates, a timer's turns of the loop would take up the sender's core
+)
+_OVERSLEEP = 50e-6  # Linux's timer slack
 _CALM = np.zeros(1, np.int64)
 
 
@@ -59,6 +62,11 @@ def beam_signals(bpms, samples, dtype=float):
         scale = COUNTS / response.signals(0, 0).mean() * rng.normal(1, GAIN_ERRORS, 4)
         signals[bpm] = (scale * response.signals(x, y)).T + rng.normal(0, NOISE, (4, samples))
     return signals
+
+
+def _block_until(due):
+    if (wait := due - time.monotonic() - _OVERSLEEP) > 0:
+        time.sleep(wait)
 
 
 class Electronics(ExitStack):
@@ -104,6 +112,7 @@ class Electronics(ExitStack):
                 await tick.wait()
             else:
                 await asyncio.sleep(0)
+                _block_until(due)
             self.sent_at[frame] = time.monotonic()
             soonest = self.sent_at[frame] + min(self.period / 2e9, 1e-3)
             for server, values in zip(self._servers, self._frames[frame % _DIFFERENT_FRAMES], strict=True):
