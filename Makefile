@@ -8,22 +8,24 @@ DEBIAN_PACKAGES := libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libgl
 # The tests start hundreds of processes, which would each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint kernels package install upgrade system-packages
+.PHONY: demo test pytest lint kernels package install upgrade system-packages
 
 demo: .venv/$(if $(filter --gui,$(ARGS)),gui,core).installed
 	$(BIN)/nlbpm demo $(ARGS)
 
-# More workers than cores, since many tests wait for frames.
 test:
-	$(MAKE) --jobs --output-sync system-packages lint kernels $(if $(ARGS),,package)
-	$(BIN)/pytest --numprocesses 4 --dist loadfile $(ARGS)
+	$(MAKE) --jobs --no-print-directory pytest $(if $(ARGS),,package)
+
+# More workers than cores, since many tests wait for frames.
+pytest: system-packages lint kernels
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 # Once, and not in each worker at the same time.
 kernels: install
 	NLBPM_CACHE_DIR=.maps_cache $(BIN)/nlbpm compile config/cesr.yaml
 	NLBPM_CACHE_DIR=.maps_cache $(BIN)/nlbpm compile config/libera.yaml
 
-package: install
+package: kernels
 	.ci/check-package $(SOURCE)
 
 system-packages:

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,7 @@ for variable in [name for name in os.environ if name.startswith("EPICS_")]:
 os.environ.update(loopback_environment())
 os.environ.setdefault("NLBPM_CACHE_DIR", str(ROOT / ".maps_cache"))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # Each full collection searches all of Numba.
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]

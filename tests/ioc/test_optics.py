@@ -9,6 +9,7 @@ from support.lattice import fodo_lattice, write_model
 from support.lhc import lhc_motion, plain_phases
 from support.libca import INVALID, MINOR, NO_ALARM, NORMAL
 from support.live import REPLAYED, TURNS, Rig, write_ring
+from support.processes import wait_for
 from support.ring_shot import waveforms
 from support.turns import NOISE, orbit, rms, wrapped
 
@@ -112,8 +113,8 @@ def test_each_bpms_pvs_are_the_vectors_elements_with_the_upstream_timestamp(ca, 
 
 def test_mode_switches_the_optics(ca, shared):
     assert ca.put("MODE", "linear") == NORMAL
-    next_record(ca)
-    assert advance_error(ca, shared.machine, 0) > 5 * ADVANCE_LIMIT
+    # Until a shot has been fitted in the new mode, the advances are withdrawn.
+    wait_for(lambda: advance_error(ca, shared.machine, 0) > 5 * ADVANCE_LIMIT, "the linear mode's advances")
 
 
 def test_a_shakers_frequency_is_the_tune_and_one_that_drives_nothing_gives_no_phase(ca, shared):

@@ -156,7 +156,9 @@ def test_liberas_three_buffers_with_the_post_mortem_beside_the_usual_ring(rig):
     paths = [example_ring(rig.folder, f"libera{kind}.yaml") for kind in ("", "-post-mortem")]
     ring = load_ring(paths[0])
     names, beam = ring.names, Beam(ring, ring.bpms[0].map.signals, 1.77e9)
-    free_running = {name: each[None] for name, each in readings("%s:FR:WF%s", beam.kicked(2048), 2e4).items()}
+    # Several, or the watch would take the buffer for frozen.
+    shots = [readings("%s:FR:WF%s", beam.kicked(2048), 2e4, seed) for seed in range(3)]
+    free_running = {name: np.stack([shot[name] for shot in shots]) for name in shots[0]}
     base = crate(rig, libera_database(names), readings("%s:SA:%s", beam.stored(), 500) | free_running, 10)
     # The other choice for the usual ring has its prefix, so it gets a client and a state of its own.
     triggered = example_ring(rig.folder / "other", "libera-triggered.yaml")

@@ -11,9 +11,14 @@ import select
 import sys
 import time
 from array import array
+from importlib import import_module, util
 from pathlib import Path
 
-from epicscorelibs import ioc
+# The libraries are found by setuptools_dso.runtime. Its package would also load all of setuptools, which is
+# three quarters of a start, and the tests start hundreds.
+sys.modules["setuptools_dso"] = util.module_from_spec(util.find_spec("setuptools_dso"))
+sys.modules["setuptools_dso"].find_dso = import_module("setuptools_dso.runtime").find_dso
+ioc = import_module("epicscorelibs.ioc")
 
 DBR_STRING, DBR_DOUBLE = 0, 10
 

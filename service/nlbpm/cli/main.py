@@ -5,6 +5,8 @@ so that every `--help` answers at once.
 """
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -29,6 +31,7 @@ COMMANDS = {
     "scan": "measure the orbit against settings: linearity, dispersion and scales",
     "export": "write screens, archiver and alarm files for a ring",
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 BAD_INPUT = 2
 INTERRUPTED = 130
 BROKEN_PIPE = 141
@@ -69,9 +72,17 @@ def _in_words(error: Exception) -> str:
     return str(error)
 
 
+def _collect_garbage_seldom() -> None:
+    """Loading Numba and SciPy makes many lasting objects, and searching them would take a third of a start."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # An ASCII terminal cannot show µ.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:  # The process is ours, and not that of a program that calls us.
+        _collect_garbage_seldom()
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser(words[0] if words else None).parse_args(words)
     try:
