@@ -32,6 +32,7 @@ class Script:
     def __init__(self, history, seconds):
         self.history, self.rng, self.seconds = history, history.rng, seconds
         self.timing = history.ring.orbit_timing
+        self.misled = []  # BPMs that were enabled in a fault, and may have taken a wrong clock for right
         self.shots = history.ring.turns_timing if "turns" in history.kinds else None
 
     def pick(self, *choices):
@@ -98,7 +99,9 @@ class Script:
 
     def enable(self, bpm):
         history = self.history
-        history.oracle.may_be_out_of_step[bpm] |= any(link.clock_error != 0 for link in history.links)
+        if self.is_behind(bpm) or any(link.clock_error != 0 for link in history.links):
+            history.oracle.may_be_out_of_step[bpm] = True
+            self.misled.append(bpm)
         history.at(history.now, history.put, f"{NAMES[bpm]}:ENABLE", 1)
 
     def write(self):
@@ -124,6 +127,9 @@ class Script:
             history.run(max(link.last_arrival, history.now))
             if link.clock_error:
                 self.step([bpm], -link.clock_error)
+        for bpm in self.misled:
+            history.put(f"{NAMES[bpm]}:ENABLE", 0)
+            history.put(f"{NAMES[bpm]}:ENABLE", 1)
         history.put("AVERAGE", 1)
 
 
