@@ -128,6 +128,7 @@ class Script:
             if link.clock_error:
                 self.step([bpm], -link.clock_error)
         for bpm in self.misled:
+            history.run(history.now + 0.2)  # The operator acts once the clocks are right, not as they step.
             history.put(f"{NAMES[bpm]}:ENABLE", 0)
             history.put(f"{NAMES[bpm]}:ENABLE", 1)
         history.put("AVERAGE", 1)
