@@ -31,7 +31,7 @@ COMMANDS = {
     "scan": "measure the orbit against settings: linearity, dispersion and scales",
     "export": "write screens, archiver and alarm files for a ring",
 }
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_RARE_COLLECTIONS = 100_000
 BAD_INPUT = 2
 INTERRUPTED = 130
 BROKEN_PIPE = 141
@@ -74,7 +74,7 @@ def _in_words(error: Exception) -> str:
 
 def _collect_garbage_seldom() -> None:
     """Loading Numba and SciPy makes many lasting objects, and searching them would take a third of a start."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(_OBJECTS_BETWEEN_RARE_COLLECTIONS)
     atexit.register(gc.freeze)
 
 

@@ -12,7 +12,7 @@ from nlbpm.pipeline.frames.layout import NEVER
 
 _DRIFT = 0.02  # the most that a sound clock is taken to run slow, as a fraction
 _STEADY_PROOF = 1.0  # seconds
-_LEAST_GAP = 1e-6  # seconds; timestamps that move less are a count, or frozen
+LEAST_GAP = 1e-6  # seconds; timestamps that move less are a count, or frozen
 
 
 @inlined
@@ -31,7 +31,7 @@ def follow_step(state: np.void, rules: np.void, wait: float) -> None:
 def follow_delay(state: np.void, rules: np.void, gap: float, wait: float) -> None:
     """`gap` is from the input's last timestamp to this one, and `wait` between the two arrivals, in seconds."""
     change = wait - gap
-    if abs(gap) < _LEAST_GAP:
+    if abs(gap) < LEAST_GAP:
         return
     if state["gap"] == NEVER:  # The update before was the server's stored value, of any age.
         state["delay"] = max(change, 0.0) if gap > 0 else 0.0

@@ -145,10 +145,8 @@ def count_dropped(sources: Records, rules: Records) -> int:
 @inlined
 def _note_absence(entry: np.void, source: np.void) -> None:
     source["misses"] += 1
-    is_in_its_updates = (
-        InputFault.UPSTREAM_INVALID.value <= source["fault"] <= InputFault.STAMP_REPEATED.value
-    )
-    if source["out_of_step"] and not is_in_its_updates:
+    has_bad_updates = InputFault.UPSTREAM_INVALID.value <= source["fault"] <= InputFault.STAMP_REPEATED.value
+    if source["out_of_step"] and not has_bad_updates:
         source["fault"] = source["out_of_step"]
     elif source["fault"] == InputFault.NONE.value:
         source["fault"] = InputFault.INCOMPLETE.value if entry["have"] else InputFault.NO_DATA.value

@@ -12,6 +12,7 @@ import numpy as np
 
 from nlbpm.arrays import Bools
 from nlbpm.config.timing import Timing
+from nlbpm.pipeline.frames.delay import LEAST_GAP
 from nlbpm.pipeline.frames.layout import INVALID_SEVERITY
 from nlbpm.pipeline.shots.shot import Shot, WaveformUpdate
 from nlbpm.pipeline.sources import Sources
@@ -22,7 +23,6 @@ _MOST_TRIGGERS = 64  # remembered, to tell late records by
 _REGATHER = 0.1  # seconds that a late record waits for others, before its shot goes out again
 _JITTER = 0.25  # seconds by which a waveform's way may vary, and show no delay
 _DRIFT = 1e-3
-_LEAST_GAP = 1e-6  # seconds; timestamps that move less are a count, or frozen
 
 
 @dataclass(eq=False)
@@ -37,7 +37,7 @@ class _Input:
         gap = (update.stamp - self.last.stamp) / NS if self.last and not self.is_stored else 0.0
         wait = now - self.came_at
         steady = wait > 1 and abs(wait - gap) < _JITTER + _DRIFT * gap
-        if steady or abs(gap) < _LEAST_GAP:
+        if steady or abs(gap) < LEAST_GAP:
             self.delay = 0.0
         elif gap > 0:
             self.delay = max(self.delay + wait - gap, 0.0)
