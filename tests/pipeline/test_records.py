@@ -41,7 +41,8 @@ def test_every_turn_is_fitted_whatever_the_length(turns, tmp_path):
     x, y = beam(turns)
     fitted = fit_one(make_ring(tmp_path, ["a"]), (1e7 * round_pipe_signals(x, y)).T.astype(">i4"))
     assert fitted.served[0][:2] == pytest.approx(np.array([x, y]), abs=MICRON)
-    assert np.array([fitted.records[0].x, fitted.records[0].y]) == pytest.approx(np.array([x, y]), abs=MICRON)
+    (batch,) = fitted.records.batches
+    assert np.array([batch.x, batch.y])[:, :turns] == pytest.approx(np.array([x, y]), abs=MICRON)
     assert (fitted.status[0], fitted.fault[0], fitted.usable_turns[0]) == (Status.OK, RecordFault.NONE, turns)
 
 
@@ -89,7 +90,7 @@ def test_a_bpm_disabled_while_its_record_waited_is_left_out(tmp_path):
     waveforms = (1e6 * round_pipe_signals(*beam(8))).T
     fitted = fit_one(make_ring(tmp_path, ["a"]), waveforms, enabled=np.array([False]))
     assert (fitted.status[0], fitted.means.status[0]) == (Status.DISABLED, Status.DISABLED)
-    assert (fitted.usable_turns[0], fitted.records[0]) == (0, None)
+    assert (fitted.usable_turns[0], fitted.records.lengths[0]) == (0, 0)
 
 
 @pytest.mark.parametrize(("policy", "filled"), [("zero", [0, 1, 0, 0, 4]), ("hold", [0, 1, 1, 1, 4])])

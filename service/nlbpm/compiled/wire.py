@@ -11,27 +11,54 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from nlbpm.arrays import Bytes, Floats
+from nlbpm.arrays import Bytes, Floats, Ints, Singles
 from nlbpm.compiled.parts import part
 from nlbpm.compiled.vectors import LANES, VectorType, store
 
 SHORT, LONG, FLOAT, DOUBLE = range(4)
+ABSENT = -1  # in the place of a waveform's start
 _KINDS = {np.dtype(">i2"): SHORT, np.dtype(">i4"): LONG, np.dtype(">f4"): FLOAT, np.dtype(">f8"): DOUBLE}
+_SIZES = np.array([2, 4, 4, 8])  # bytes
 
 
-def join_wire(waveforms: Sequence[NDArray[Any]]) -> tuple[Bytes, list[int], list[int]]:
-    """The bytes of some arrays end to end, each one's length in bytes, and its kind."""
-    wires = [
-        each if each.dtype in _KINDS and each.flags.c_contiguous else _converted(each) for each in waveforms
-    ]
-    data = np.frombuffer(b"".join(wires), np.uint8)  # type: ignore[arg-type]
-    return data, [each.nbytes for each in wires], [_KINDS[each.dtype] for each in wires]
+class Wire:
+    """Some arrays end to end: the byte at which each starts, and its kind. One that is of no kind is converted."""
+
+    def __init__(self, waveforms: Sequence[NDArray[Any]]) -> None:
+        self._waveforms = waveforms
+        self._joined: Bytes | None = None
+        dtypes = [each.dtype for each in waveforms]
+        sizes = np.fromiter(map(len, waveforms), np.int64, len(waveforms))
+        self.kinds: Ints | int
+        if dtypes and dtypes.count(dtypes[0]) == len(dtypes):
+            self._dtypes = [_on_the_wire(dtypes[0])]
+            self.kinds = _KINDS[self._dtypes[0]]
+        else:
+            self._dtypes = [_on_the_wire(each) for each in dtypes]
+            self.kinds = np.array([_KINDS[each] for each in self._dtypes], np.int64)
+        sizes *= _SIZES[self.kinds]
+        self.starts: Ints = sizes.cumsum() - sizes
+
+    def data(self, keep: bool = False) -> Bytes:
+        """It is a copy, and is made anew each time unless it was kept."""
+        joined = self._join() if self._joined is None else self._joined
+        if keep:
+            self._joined = joined
+        return joined
+
+    def _join(self) -> Bytes:
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            if len(self._dtypes) == 1:
+                return np.concatenate(self._waveforms, dtype=self._dtypes[0]).view(np.uint8)
+            parts = map(np.ascontiguousarray, self._waveforms, self._dtypes)
+            return np.concatenate([np.zeros(0, np.uint8), *(each.view(np.uint8) for each in parts)])
 
 
-def _converted(values: NDArray[Any]) -> NDArray[Any]:
-    swapped = values.dtype.newbyteorder(">")
-    with np.errstate(invalid="ignore"):  # a signalling NaN
-        return np.ascontiguousarray(values, swapped if swapped in _KINDS else np.dtype(">f8"))
+def _on_the_wire(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype in _KINDS:
+        return dtype
+    swapped = dtype.newbyteorder(">")
+    return swapped if swapped in _KINDS else np.dtype(">f8")
 
 
 def _reader(element: Any, size: int) -> Any:
@@ -69,7 +96,9 @@ _floats, _doubles = _reader(ir.FloatType(), 4), _reader(ir.DoubleType(), 8)
 
 
 @part
-def read_wire(data: Bytes, start: int, kind: int, first: int, count: int, out: Floats, at: int) -> None:
+def read_wire(
+    data: Bytes, start: int, kind: int, first: int, count: int, out: Floats | Singles, at: int
+) -> None:
     """So many elements of an array, to the flattened `out` from `at` on, with zeros up to whole lanes."""
     for i in range(0, count, LANES):
         if kind == SHORT:

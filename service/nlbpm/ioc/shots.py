@@ -158,8 +158,9 @@ class ShotsService:
         """Runs in the worker."""
         ring = self._outputs.ring
         fitted = fit_turns(ring, shot, settings, ring.units_per_mm)
-        for served, status in zip(fitted.served, fitted.turn_status, strict=True):
-            fill_unusable(served, status, ring.file.invalid_value)
+        if (policy := ring.file.invalid_value) != "nan":
+            for served, status in zip(fitted.served, fitted.turn_status, strict=True):
+                fill_unusable(served, status, policy)
         return fitted
 
     def _judge(self, job: _Job, fitted: FittedTurns) -> None:
@@ -167,9 +168,9 @@ class ShotsService:
         settings, before = job.settings, self._served.get(job.shot.number)
         judged = self._shot_judge.judge(fitted, settings, before.judged if before else None)
         fitted = with_verdicts(fitted, self._shot_judge.best_status(judged, settings))
-        finish = partial(self._finish, job, judged, replace(fitted, records=[]))
+        finish = partial(self._finish, job, judged, replace(fitted, records=None))
         self._is_fitting = False
-        if self._optics and job.tunes is not None and not job.shot.lone:
+        if self._optics and fitted.records and job.tunes is not None and not job.shot.lone:
             solver, run_job = self._optics.solver, self._optics.run_job or self._run_job
             run_job(partial(solver.from_turns, fitted.records, settings.linear, job.tunes), finish)
             self._start_next()

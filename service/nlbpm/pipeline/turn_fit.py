@@ -1,80 +1,89 @@
 """Fit every turn of a shot's records, in batches, and keep only what is used afterwards."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import accumulate
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nlbpm.arrays import Bytes, Floats, Ints, Records, Singles
-from nlbpm.beam.optics.values import TurnRecord
+from nlbpm.arrays import Bools, Bytes, Floats, Ints, Records, Singles
+from nlbpm.beam.optics.records import PLACE, RecordBatch, ShotRecords
 from nlbpm.beam.position import block as fit
 from nlbpm.beam.position.tables import make_scratch, tables_of
 from nlbpm.compiled.threads import share_out
 from nlbpm.compiled.vectors import LANES, aligned
-from nlbpm.compiled.wire import join_wire
+from nlbpm.compiled.wire import ABSENT, Wire
 from nlbpm.config.ring import Ring
-from nlbpm.maps.response import ResponseMap
 from nlbpm.pipeline import turn_kernel
 from nlbpm.pipeline.positions import NO_MASK, SETUP, Column, make_setup
 from nlbpm.pipeline.settings import Settings
-from nlbpm.pipeline.shots.shot import Waveform
+from nlbpm.pipeline.shots.waveforms import ShotWaveforms
 
 SERVED_COLUMNS = (Column.X, Column.Y, Column.Q, Column.CHI2)
 
 _BATCH = 32_768  # turns in one compiled call, unless one record has more: a millisecond's work
+_MOST_KEPT = (
+    1 << 18
+)  # turns of all BPMs; the optics join a larger shot's waveforms again, which spares memory
 _SETUPS: WeakKeyDictionary[Ring, Records] = WeakKeyDictionary()
+_GROUPS: WeakKeyDictionary[Ring, list[Ints]] = WeakKeyDictionary()
 
 
 class ShotFit:
-    """The fit of so many turns of each BPM. It has four waveforms, or four of I and four of Q.
-
-    A masked button's may be None. Single precision rounds a served position by at most 4 nm within 128 mm.
-    """
+    """The fit of so many turns of each BPM. Single precision rounds a served position by at most 4 nm within 128 mm."""
 
     def __init__(
-        self,
-        ring: Ring,
-        waveforms: Sequence[Sequence[Waveform | None]],
-        turns: list[int],
-        settings: Settings,
-        units_per_mm: float = 1.0,
+        self, ring: Ring, waveforms: ShotWaveforms, turns: Ints, settings: Settings, units_per_mm: float = 1.0
     ) -> None:
+        if ((waveforms.lengths != ABSENT) & (waveforms.lengths < turns[:, None])).any():
+            raise ValueError("a waveform is shorter than the turns to be fitted")
         count = len(ring.bpms)
         self.served: list[Singles] = [np.zeros((len(SERVED_COLUMNS), 0), np.float32)] * count
         self.status: list[Bytes] = [np.zeros(0, np.uint8)] * count  # of each turn
-        self.records: list[TurnRecord | None] = [None] * count  # only where the optics come from turns
         self.summaries: Records = np.zeros(count, turn_kernel.SUMMARY)
         self.setups = turn_setups(ring, settings)
         self._ring, self._waveforms, self._turns, self._settings = ring, waveforms, turns, settings
         self._units_per_mm = float(units_per_mm)
+        self._for_optics = ring.phase_source == "turns"
+        self._keeps_wires = self._for_optics and bool(turns.sum() <= _MOST_KEPT)
+        self._records: list[RecordBatch] = []
         share_out(self._fit_batches, self._batches(), ring.file.threads)
 
-    def _batches(self) -> list[list[int]]:
-        """BPMs of one map, whose tables then stay in the cache."""
-        by_map: dict[ResponseMap, list[int]] = defaultdict(list)
-        for index, bpm in enumerate(self._ring.bpms):
-            if self._turns[index]:
-                by_map[bpm.map].append(index)
-        size = max(_BATCH // max(*self._turns, 1), 1)
-        return [bpms[first : first + size] for bpms in by_map.values() for first in range(0, len(bpms), size)]
+    def records(self, wanted: Bools) -> ShotRecords | None:
+        """Of these BPMs, if the optics come from turns."""
+        if not self._for_optics:
+            return None
+        masked, gains = self._settings.masked.astype(np.int64), self._settings.gains
+        return ShotRecords(
+            self._records, self._turns * wanted, wanted, masked, gains, self.setups["pedestals"]
+        )
 
-    def _fit_batches(self, batches: Iterator[list[int]]) -> None:
+    def _batches(self) -> list[Records]:
+        """The places of BPMs of one map, whose tables then stay in the cache."""
+        size, batches = max(_BATCH // max(self._turns.max(), 1), 1), []
+        for group in _groups_by_map(self._ring):
+            bpms = group[self._turns[group] > 0]
+            places = np.empty(len(bpms), PLACE)
+            places["bpm"], places["turns"] = bpms, self._turns[bpms]
+            batches += [places[first : first + size] for first in range(0, len(bpms), size)]
+        return batches
+
+    def _fit_batches(self, batches: Iterator[Records]) -> None:
         memory = make_scratch(), aligned(np.zeros(1, turn_kernel.WORK))
-        for bpms in batches:
-            self._fit_batch(bpms, memory)
+        for places in batches:
+            self._fit_batch(places, memory)
 
-    def _fit_batch(self, bpms: list[int], memory: tuple[Records, Records]) -> None:
+    def _fit_batch(self, places: Records, memory: tuple[Records, Records]) -> None:
         ring, linear = self._ring, bool(self._settings.linear)
+        bpms, lengths = places["bpm"].tolist(), places["turns"].tolist()
         # Records are usually a power of two long. Without more room, their rows would compete for the same cache lines.
-        *columns, width = accumulate(((self._turns[bpm] // LANES + 1) * LANES for bpm in bpms), initial=0)
-        data, jobs = self._jobs(bpms, columns)
-        for_optics = ring.phase_source == "turns"
+        *columns, width = accumulate([(turns // LANES + 1) * LANES for turns in lengths], initial=0)
+        places["column"] = columns
+        wire = self._waveforms.join(places)
         # The optics read the waveforms themselves, unless those are I and Q, and the served q, unless it is linear.
-        from_i_and_q = any(len(self._waveforms[bpm]) > 4 for bpm in bpms)
-        own_rows, raw_rows = (3 if linear else 2, 4 if from_i_and_q else 0) if for_optics else (0, 0)
+        from_i_and_q = self._waveforms.has_i_and_q[places["bpm"]].any()
+        own_rows, raw_rows = (3 if linear else 2, 4 if from_i_and_q else 0) if self._for_optics else (0, 0)
         served, own, raw = (
             np.empty((rows, width), np.float32) for rows in (len(SERVED_COLUMNS), own_rows, raw_rows)
         )
@@ -87,46 +96,35 @@ class ShotFit:
             self._units_per_mm,
             ring.signals_timing is None,
         )
-        turn_kernel.fit_records(*(*memory, *how, data, jobs, served, own, raw, status, self.summaries))
-        charge = own[fit.Q] if for_optics and linear else served[Column.Q]
-        for bpm, column in zip(bpms, columns, strict=True):
-            span = slice(column, column + self._turns[bpm])
+        data = wire.data(keep=self._keeps_wires)
+        turn_kernel.fit_records(*(*memory, *how, data, places, served, own, raw, status, self.summaries))
+        for bpm, column, turns in zip(bpms, columns, lengths, strict=True):
+            span = slice(column, column + turns)
             self.served[bpm], self.status[bpm] = served[:, span], status[span]
-            if for_optics:
-                masked = int(self._settings.masked[bpm])
-                self.records[bpm] = TurnRecord(
-                    list(raw[:, span]) if from_i_and_q else self._waveforms[bpm],
-                    own[fit.X, span],
-                    own[fit.Y, span],
-                    charge[span],
-                    None if masked == NO_MASK else masked,
-                    self._settings.gains[bpm],
-                    ring.bpms[bpm].pedestals,
-                )
+        if self._for_optics:
+            charge = own[fit.Q] if linear else served[Column.Q]
+            signals = _as_four_waveforms(raw, places) if from_i_and_q else wire
+            self._records.append(RecordBatch(places, own[fit.X], own[fit.Y], charge, signals))
 
-    def _jobs(self, bpms: list[int], columns: list[int]) -> tuple[Bytes, Records]:
-        rows, places, present = [], [], []
-        for row, bpm in enumerate(bpms):
-            waveforms, turns = self._waveforms[bpm], self._turns[bpm]
-            for place, waveform in enumerate(waveforms):
-                # I is of no use without its Q, which is four places on, nor Q without its I.
-                if waveform is not None and waveforms[place - 4] is not None:
-                    if len(waveform) < turns:
-                        raise ValueError(f"a waveform is shorter than the {turns} turns to be fitted")
-                    rows.append(row)
-                    places.append(place)
-                    present.append(waveform)
-        data, sizes, kinds = join_wire(present)
-        jobs = np.zeros(len(bpms), turn_kernel.JOB)
-        jobs["bpm"], jobs["turns"], jobs["column"] = bpms, [self._turns[bpm] for bpm in bpms], columns
-        jobs["starts"] = turn_kernel.ABSENT
-        jobs["starts"][rows, places] = list(accumulate(sizes, initial=0))[:-1]
-        jobs["kinds"][rows, places] = kinds
-        return data, jobs
+
+def _as_four_waveforms(magnitudes: Singles, places: Records) -> Wire:
+    """`places` are made to point at these signals, (4, columns), and no longer at their I and Q."""
+    wire = Wire(list(magnitudes))
+    places["starts"][:, :4] = wire.starts + magnitudes.itemsize * places["column"][:, None]
+    places["starts"][:, 4:], places["kinds"] = ABSENT, wire.kinds
+    return wire
 
 
 def compile_turn_fit(ring: Ring, settings: Settings) -> None:
-    ShotFit(ring, [[np.ones(1)] * 4], [1] + [0] * (len(ring.bpms) - 1), settings)
+    turns = (np.arange(len(ring.bpms)) == 0).astype(np.int64)
+    ShotFit(ring, ShotWaveforms([[np.ones(1)] * 4] * len(turns)), turns, settings)
+
+
+def _groups_by_map(ring: Ring) -> list[Ints]:
+    if ring not in _GROUPS:
+        maps = [bpm.map for bpm in ring.bpms]
+        _GROUPS[ring] = [np.flatnonzero([each is own for each in maps]) for own in dict.fromkeys(maps)]
+    return _GROUPS[ring]
 
 
 def turn_setups(ring: Ring, settings: Settings) -> Records:

@@ -15,20 +15,19 @@ from nlbpm.beam.position.kernel import Tables, fit_block
 from nlbpm.beam.position.linear import find_linear, measure_linear
 from nlbpm.compiled.parts import entry, inlined, part
 from nlbpm.compiled.vectors import LANES, Lanes, every, filled, load, magnitude, root, single, store, where
-from nlbpm.compiled.wire import read_wire
+from nlbpm.compiled.wire import ABSENT, read_wire
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.watch.turns import typical_signals
 
 Setup = Any  # a record of nlbpm.pipeline.positions.SETUP
 Work = Any  # a record of WORK
-Job = Any  # a record of JOB
+Job = Any  # a record of nlbpm.beam.optics.records.PLACE
 Summary = Any  # a record of SUMMARY
 
 # What is summed over the usable turns, in the BPM's own frame: the served fit's measurements, with variances for its
 # errors, then both fits' positions. The signals are summed over all turns.
 LINEAR_X, LINEAR_Y, NONLINEAR_X, NONLINEAR_Y, SIGNALS = range(fit.MEASUREMENTS, fit.MEASUREMENTS + 5)
 SUMS = SIGNALS + 4
-ABSENT = -1
 _STATUSES = len(Status)
 _MOST_SAMPLED = 256  # turns that the watch looks at
 WORK = np.dtype(
@@ -41,8 +40,6 @@ WORK = np.dtype(
         ("sampled_status", "i8", _MOST_SAMPLED),
     ]
 )
-# One record to fit. Its waveforms, four of I and four of Q, start at these bytes of the data, or are ABSENT.
-JOB = np.dtype([("bpm", "i8"), ("turns", "i8"), ("column", "i8"), ("starts", "i8", 8), ("kinds", "i8", 8)])
 # `tally` counts the turns of each Status, and `typical` is for the watch.
 SUMMARY = np.dtype(
     [

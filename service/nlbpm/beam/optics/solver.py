@@ -13,6 +13,7 @@ from nlbpm.arrays import Floats
 from nlbpm.beam.optics.alignment import Alignment, find_alignment
 from nlbpm.beam.optics.lockin_noise import judge_lockin
 from nlbpm.beam.optics.oscillation import ButtonResponse, linear_motion, ring_response, solve_motion
+from nlbpm.beam.optics.records import ShotRecords, gather_records
 from nlbpm.beam.optics.ring import RingOptics, without_misaligned, without_weak_lines, without_wrong_scales
 from nlbpm.beam.optics.rotation import find_rotation
 from nlbpm.beam.optics.tune_search import Band
@@ -88,7 +89,7 @@ class OpticsSolver:
 
     def from_turns(
         self,
-        records: Sequence[TurnRecord | None],
+        records: ShotRecords | Sequence[TurnRecord | None],
         linear: bool = False,
         tunes: Sequence[float | None] = (),
     ) -> tuple[PlaneOptics, PlaneOptics]:
@@ -105,16 +106,20 @@ class OpticsSolver:
         return replace(x, spectrum=shot.spectra[0]), replace(y, spectrum=shot.spectra[1])
 
     def alignment(
-        self, records: Sequence[TurnRecord | None], tunes: Sequence[float | None] = ()
+        self, records: ShotRecords | Sequence[TurnRecord | None], tunes: Sequence[float | None] = ()
     ) -> Alignment:
         """The `turn_offset`s and reversed planes that one shot's phases show. It takes a model."""
         with np.errstate(all="ignore"):
             readings = [without_weak_lines(each) for each in self._read(records, False, Tunes(*tunes)).modes]
             return find_alignment(readings, self._model, self._turn_offset)
 
-    def _read(self, records: Sequence[TurnRecord | None], linear: bool, tunes: Tunes) -> ShotReading:
-        if len(records) != self._count:
-            raise InputError(f"there are {len(records)} records for {self._count} BPMs; give None for none")
+    def _read(
+        self, records: ShotRecords | Sequence[TurnRecord | None], linear: bool, tunes: Tunes
+    ) -> ShotReading:
+        if not isinstance(records, ShotRecords):
+            records = gather_records(records)
+        if (count := len(records.lengths)) != self._count:
+            raise InputError(f"there are {count} records for {self._count} BPMs; give None for none")
         return self._reader.read(records, linear, tunes)
 
     def _judge(self, readings: Sequence[ModeReading], tunes: Tunes) -> list[PlaneOptics]:

@@ -1,15 +1,14 @@
 """One shot of the whole ring as dense arrays, on the ring's turns and axes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.arrays import Bools, Floats, Ints, Records
+from nlbpm.beam.optics.records import ShotRecords
 from nlbpm.beam.optics.robust import typical
-from nlbpm.beam.optics.values import Reals, TurnRecord
 from nlbpm.compiled.parts import entry, inlined, summing_entry
 
 # Single precision rounds a position by under 1 nm and halves the memory.
@@ -59,28 +58,17 @@ class TurnBlock:
         return _clip(values, self.turns, self.positions, self.usable)
 
 
-def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Floats) -> TurnBlock:
-    lengths = np.array([_length(record) for record in records], dtype=np.int64)
-    present = np.flatnonzero(lengths >= MIN_TURNS)
-    first_turn = int(turn_offset[present].min()) if len(present) else 0
+def pack_turns(records: ShotRecords, turn_offset: Ints, roll: Floats) -> TurnBlock:
+    count, present = len(roll), records.lengths >= MIN_TURNS
+    first_turn = min(turn_offset[present].tolist(), default=0)
     starts = turn_offset - first_turn
-    turns = _shared_end((starts + lengths)[present])
-    lengths = np.minimum(lengths, turns - starts)
-    present = np.flatnonzero(lengths >= MIN_TURNS)
-    positions, usable = np.zeros((2, len(records), turns), np.float32), np.zeros((len(records), turns), bool)
-    centre = np.full((2, len(records)), np.nan)
-    even_charge = np.ones(turns, np.float32)
-    for bpm, start, length in zip(
-        present.tolist(), starts[present].tolist(), lengths[present].tolist(), strict=True
-    ):
-        record = records[bpm]
-        assert record is not None
-        x, y, q = (
-            _singles(record.x),
-            _singles(record.y),
-            even_charge if record.q is None else _singles(record.q),
-        )
-        _screen(x, y, q, roll[bpm], bpm, start, length, positions, usable, centre)
+    turns = _shared_end((starts + records.lengths)[present])
+    lengths = np.minimum(records.lengths, turns - starts)
+    allocate = np.empty if lengths.min() == turns >= MIN_TURNS else np.zeros
+    positions, usable = allocate((2, count, turns), np.float32), allocate((count, turns), bool)
+    centre = np.full((2, count), np.nan)
+    for batch in records.batches:
+        _screen(batch.places, batch.x, batch.y, batch.q, roll, starts, lengths, positions, usable, centre)
     block = TurnBlock(positions, usable, centre, starts, first_turn, turns)
     for plane in positions:
         block.leave_out_spikes(plane)
@@ -90,7 +78,7 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
     alive = np.flatnonzero(counts >= MIN_TURNS)
     if not len(alive):
         return replace(block, turns=0)
-    firsts, ends = np.zeros(len(records), np.int64), np.full(len(records), turns)
+    firsts, ends = np.zeros(count, np.int64), np.full(count, turns)
     for bpm in alive[counts[alive] < turns].tolist():
         firsts[bpm], ends[bpm] = usable[bpm].argmax(), turns - usable[bpm, ::-1].argmax()
     start, end = -_shared_end(-firsts[alive]), _shared_end(ends[alive])
@@ -103,23 +91,6 @@ def pack_turns(records: Sequence[TurnRecord | None], turn_offset: Ints, roll: Fl
 def _shared_end(ends: Ints) -> int:
     """Up to where a third of the BPMs have turns. Beyond it, too few could bear witness to the ring's motion."""
     return int(typical(ends)) if len(ends) else 0
-
-
-def _length(record: TurnRecord | None) -> int:
-    if record is None:
-        return 0
-    signals = record.signals
-    if isinstance(signals, np.ndarray):
-        if signals.shape[1:] != (4,):
-            return 0
-        signals = [signals]
-    return min([len(part) for part in (record.x, record.y, record.q, *(signals or ())) if part is not None])
-
-
-def _singles(values: Reals) -> Singles:
-    """As a kernel takes them. Any other kind of array would have it compiled again."""
-    values = np.asarray(values, np.float32)
-    return values if values.flags.carray else values.copy()
 
 
 def taper(turns: int, ramp: float) -> Floats:
@@ -152,41 +123,47 @@ def count_usable(usable: Bools, turns: int) -> int:
 
 @summing_entry
 def _screen(
-    x: Singles,
-    y: Singles,
-    charges: Singles,
-    roll: float,
-    bpm: int,
-    start: int,
-    turns: int,
+    places: Records,
+    all_x: Singles,
+    all_y: Singles,
+    all_charges: Singles,
+    roll: Floats,
+    starts: Ints,
+    lengths: Ints,
     positions: Singles,
     all_usable: Bools,
     centre: Floats,
 ) -> None:
-    """Put a record's usable turns into the block from column `start`, on the ring's axes and about their mean."""
-    usable, ring_x, ring_y = all_usable[bpm, start:], positions[0, bpm, start:], positions[1, bpm, start:]
-    total = square = 0.0
-    for turn in range(turns):
-        charge = np.float64(charges[turn])
-        good = (charge > 0) & (charge < 1e30) & (abs(x[turn]) < _FARTHEST) & (abs(y[turn]) < _FARTHEST)
-        usable[turn] = good
-        total += charge if good else 0.0
-        square += charge * charge if good else 0.0
-    least = np.float32(_FAINT * square / total)
-    count = sum_x = sum_y = 0.0
-    for turn in range(turns):
-        good = usable[turn] & (charges[turn] >= least)
-        usable[turn] = good
-        count += 1.0 if good else 0.0
-        sum_x += np.float64(x[turn]) if good else 0.0
-        sum_y += np.float64(y[turn]) if good else 0.0
-    mean_x, mean_y = np.float32(sum_x / count), np.float32(sum_y / count)
-    cos, sin, zero = np.float32(np.cos(roll)), np.float32(np.sin(roll)), np.float32(0)
-    for turn in range(turns):
-        across, up = x[turn] - mean_x, y[turn] - mean_y
-        ring_x[turn] = cos * across - sin * up if usable[turn] else zero
-        ring_y[turn] = sin * across + cos * up if usable[turn] else zero
-    centre[0, bpm], centre[1, bpm] = cos * mean_x - sin * mean_y, sin * mean_x + cos * mean_y
+    """Put records' usable turns into the block from their `starts` on, on the ring's axes and about their means."""
+    for number in range(len(places)):
+        bpm, column = places[number].bpm, places[number].column
+        start, turns = starts[bpm], lengths[bpm]
+        if turns < MIN_TURNS:
+            continue
+        x, y, charges = all_x[column:], all_y[column:], all_charges[column:]
+        usable, ring_x, ring_y = all_usable[bpm, start:], positions[0, bpm, start:], positions[1, bpm, start:]
+        total = square = 0.0
+        for turn in range(turns):
+            charge = np.float64(charges[turn])
+            good = (charge > 0) & (charge < 1e30) & (abs(x[turn]) < _FARTHEST) & (abs(y[turn]) < _FARTHEST)
+            usable[turn] = good
+            total += charge if good else 0.0
+            square += charge * charge if good else 0.0
+        least = np.float32(_FAINT * square / total)
+        count = sum_x = sum_y = 0.0
+        for turn in range(turns):
+            good = usable[turn] & (charges[turn] >= least)
+            usable[turn] = good
+            count += 1.0 if good else 0.0
+            sum_x += np.float64(x[turn]) if good else 0.0
+            sum_y += np.float64(y[turn]) if good else 0.0
+        mean_x, mean_y = np.float32(sum_x / count), np.float32(sum_y / count)
+        cos, sin, zero = np.float32(np.cos(roll[bpm])), np.float32(np.sin(roll[bpm])), np.float32(0)
+        for turn in range(turns):
+            across, up = x[turn] - mean_x, y[turn] - mean_y
+            ring_x[turn] = cos * across - sin * up if usable[turn] else zero
+            ring_y[turn] = sin * across + cos * up if usable[turn] else zero
+        centre[0, bpm], centre[1, bpm] = cos * mean_x - sin * mean_y, sin * mean_x + cos * mean_y
 
 
 @entry

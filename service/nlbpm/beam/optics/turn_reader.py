@@ -9,12 +9,13 @@ from nlbpm.arrays import Complexes, Floats, Ints
 from nlbpm.beam.optics.button_lines import ButtonLines, button_lines
 from nlbpm.beam.optics.kick import from_the_kick
 from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, linear_motion, solve_motion
+from nlbpm.beam.optics.records import ShotRecords
 from nlbpm.beam.optics.ring_motion import WIDEST, Mode, RingMotion
 from nlbpm.beam.optics.robust import median
 from nlbpm.beam.optics.rotation import Rotation, find_rotation
 from nlbpm.beam.optics.tune_search import Band, Line, TuneSearch
 from nlbpm.beam.optics.turn_block import TurnBlock, pack_turns
-from nlbpm.beam.optics.values import Method, ModeReading, OpticsFault, Spectrum, Tunes, TurnRecord
+from nlbpm.beam.optics.values import Method, ModeReading, OpticsFault, Spectrum, Tunes
 from nlbpm.beam.optics.witness import Testimony, testimonies
 
 _DRIVEN_WIDTHS = 4.0  # how far from a shaker's line its sidebands are followed, if the free tune is not known
@@ -43,7 +44,7 @@ class TurnReader:
     phase_jitter: float
     response: Callable[[Floats, Floats, Floats], ButtonResponse]
 
-    def read(self, records: Sequence[TurnRecord | None], linear: bool, tunes: Tunes) -> ShotReading:
+    def read(self, records: ShotRecords, linear: bool, tunes: Tunes) -> ShotReading:
         bands = [self._band(plane, tunes.driven(plane)) for plane in (0, 1)]
         block = from_the_kick(pack_turns(records, self.turn_offset, self.roll))
         search = TuneSearch(block)

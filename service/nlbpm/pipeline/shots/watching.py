@@ -59,9 +59,9 @@ def with_verdicts(fitted: FittedTurns, verdicts: Ints) -> FittedTurns:
         return fitted
     refused = flagged & (verdicts > LAST_USABLE)
     cause = np.where(verdicts == Status.STALE, RecordFault.REPEATED, RecordFault.GAIN_CHANGED)
-    turn_status, records = list(fitted.turn_status), list(fitted.records)
+    turn_status = list(fitted.turn_status)
     for bpm in refused.nonzero()[0].tolist():
-        turn_status[bpm], records[bpm] = np.full_like(turn_status[bpm], verdicts[bpm]), None
+        turn_status[bpm] = np.full_like(turn_status[bpm], verdicts[bpm])
     means = fitted.means
     mean_status = np.where(flagged & means.usable, verdicts, means.status)
     return replace(
@@ -70,5 +70,5 @@ def with_verdicts(fitted: FittedTurns, verdicts: Ints) -> FittedTurns:
         status=np.where(flagged, verdicts, fitted.status),
         fault=np.where(flagged, cause, fitted.fault),
         means=Samples(np.where(refused, np.nan, means.table), mean_status, means.signals),
-        records=records,
+        records=fitted.records and fitted.records.without(refused),
     )
