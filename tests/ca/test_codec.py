@@ -176,14 +176,13 @@ def test_arrays_in_batches_are_those_that_come_singly_in_the_same_order(kind, se
     )
     singly, in_batches = [], []
     assert not receive(ArraySink(lambda *each: singly.append(each), 2000), kind, stream, cuts)
-    assert not receive(
-        ArrayBatchSink(lambda batch: in_batches.extend(batch.items()), 2000), kind, stream, cuts
-    )
-    singly, in_batches = (
-        [(index, update.values.tolist(), *update[1:]) for index, update in each]
-        for each in (singly, in_batches)
-    )
-    assert in_batches == singly
+    assert not receive(ArrayBatchSink(in_batches.append, 2000), kind, stream, cuts)
+    assert [
+        (index, values.tolist(), stamp, severity, batch.length)
+        for batch in in_batches
+        for (index, _, stamp, severity), values in zip(batch.updates.tolist(), batch.values, strict=True)
+    ] == [(index, each.values.tolist(), each.stamp, each.severity, each.length) for index, each in singly]
+    assert all(len(set(batch.updates["input"])) == len(batch.updates) for batch in in_batches)
     assert len(singly) == sum(index != 4000 for index, *_ in sent)
 
 

@@ -93,8 +93,9 @@ class Circuit(Stream):
     def received(self) -> None:
         self.quiet_checks = 0
         while self.is_open:
-            self.start += self._sink.take_batch(self.buffer, self.start, self.end, self._connected)
-            if self.start == self.end or not self._take_message():
+            taken = self._sink.take_batch(self.buffer, self.start, self.end, self._connected)
+            self.start += taken
+            if self.start == self.end or not (taken or self._take_message()):
                 break
         if self._replies:
             self.send(bytes(self._replies))

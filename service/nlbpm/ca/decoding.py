@@ -20,7 +20,7 @@ from nlbpm.ca.protocol import (
     Severity,
     read_text,
 )
-from nlbpm.compiled.jit import kernel
+from nlbpm.compiled.parts import brief_entry, inlined
 
 UPDATE = np.dtype([("input", "i8"), ("value", "f8"), ("stamp", "i8"), ("severity", "i8")])
 SCALAR_TYPE = Form.TIME + Kind.DOUBLE
@@ -29,7 +29,7 @@ _SCALAR_START = int.from_bytes(struct.pack("!HHHH", Command.EVENT_ADD, SCALAR_SI
 _INVALID = int(Severity.INVALID)
 _LAYOUTS = {Form.TIME + kind: (value_offset(Form.TIME, kind), np.dtype(WIRE_TYPES[kind])) for kind in Kind}
 _ALARM_AND_TIME = struct.Struct("!HHII")
-_HEAD = struct.Struct("!HHHHIIHHII")  # a header that is not extended, with the alarm and time after it
+_HEAD_SIZE = HEADER.size + _ALARM_AND_TIME.size
 _EVENT_ADD, _EXTENDED = int(Command.EVENT_ADD), 0xFFFF
 _STATES = struct.Struct("!4xH" + "26s" * 16)
 
@@ -42,7 +42,15 @@ class ArrayUpdate(NamedTuple):
     length: int = 0  # how many elements the server sent; more than `values` holds if it was cut
 
 
-@kernel(inline="always")
+class ArrayBatch(NamedTuple):
+    """Updates of one type and length that came one after another, at most one of each PV."""
+
+    updates: Records  # of UPDATE, with no value
+    values: NDArray[Any]  # a row for each, as in an ArrayUpdate
+    length: int
+
+
+@inlined
 def _get(data: Bytes, at: int, size: int) -> int:
     """With indices that cannot be negative, the compiler makes one load of this."""
     number = 0
@@ -51,61 +59,65 @@ def _get(data: Bytes, at: int, size: int) -> int:
     return number
 
 
-@kernel()
+@inlined
+def _take_head(data: Bytes, start: int, like: int, subscribed: Bools, update: np.void) -> bool:
+    """Decode a good update's index, severity and time, if its command, size, type and count are `like`."""
+    index = _get(data, start + 12, 4)
+    if _get(data, start, 8) != like or _get(data, start + 8, 4) != NORMAL:
+        return False
+    if index >= len(subscribed) or not subscribed[index]:
+        return False
+    update["input"] = index
+    update["severity"] = min(_get(data, start + 18, 2), _INVALID)
+    update["stamp"] = _get(data, start + 20, 4) * 1_000_000_000 + _get(data, start + 24, 4)
+    return True
+
+
+@brief_entry
 def decode_scalars(data: Bytes, start: int, end: int, subscribed: Bools, out: Records) -> int:
     """Decode the run of good TIME_DOUBLE updates at `start` into `out`, and return how many there were."""
     count = 0
     while start + SCALAR_SIZE <= end and count < len(out):
-        index = _get(data, start + 12, 4)
-        if _get(data, start, 8) != _SCALAR_START or _get(data, start + 8, 4) != NORMAL:
+        if not _take_head(data, start, _SCALAR_START, subscribed, out[count]):
             break
-        if index >= len(subscribed) or not subscribed[index]:
-            break
-        update = out[count]
-        update["input"] = index
-        update["severity"] = min(_get(data, start + 18, 2), _INVALID)
-        update["stamp"] = _get(data, start + 20, 4) * 1_000_000_000 + _get(data, start + 24, 4)
-        update["value"] = np.int64(_get(data, start + 32, 8)).view(np.float64)
+        out[count]["value"] = np.int64(_get(data, start + 32, 8)).view(np.float64)
         count += 1
         start += SCALAR_SIZE
     return count
 
 
-def decode_arrays(
-    data: memoryview, start: int, end: int, subscribed: Bools, most: int
-) -> tuple[dict[int, ArrayUpdate], int]:
-    """The run of good updates at `start` that need no cutting, by their PVs' indices, and where it ends.
+@brief_entry
+def _decode_heads(data: Bytes, start: int, size: int, unseen: Bools, out: Records) -> int:
+    """Of the run of updates that are like the first. It ends before a PV's second."""
+    for count in range(len(out)):
+        if not _take_head(data, start + count * size, _get(data, start, 8), unseen, out[count]):
+            return count
+        unseen[out[count]["input"]] = False
+    return len(out)
 
-    It ends before a PV's second update. The values share one copy of the run.
-    """
-    heads, at = {}, start
-    while at + _HEAD.size <= end:
-        command, size, data_type, count, outcome, index, status, severity, seconds, nanoseconds = (
-            _HEAD.unpack_from(data, at)
-        )
-        if command != _EVENT_ADD or outcome != NORMAL or size == _EXTENDED or data_type not in _LAYOUTS:
-            break
-        if index >= len(subscribed) or not subscribed[index] or index in heads or count > most:
-            break
-        (offset, element), payload = _LAYOUTS[data_type], at + HEADER.size
-        if offset + count * element.itemsize > size or payload + size > end:
-            break
-        heads[index] = (
-            element,
-            count,
-            payload + offset - start,
-            seconds * 10**9 + nanoseconds,
-            severity,
-            status,
-        )
-        at = payload + size
-    run = data[start:at].tobytes()
-    return {
-        index: ArrayUpdate(
-            np.frombuffer(run, element, count, first), stamp, min(severity, _INVALID), status, count
-        )
-        for index, (element, count, first, stamp, severity, status) in heads.items()
-    }, at
+
+def compile_array_decoding() -> None:
+    _decode_heads(np.zeros(0, np.uint8), 0, 0, np.zeros(0, np.bool_), np.zeros(0, UPDATE))
+
+
+def decode_arrays(
+    data: Bytes, start: int, end: int, subscribed: Bools, most: int
+) -> tuple[ArrayBatch | None, int]:
+    """The run of good updates at `start` that need no cutting, and its length in bytes."""
+    if end - start < _HEAD_SIZE:
+        return None, 0
+    command, payload_size, data_type, length, _, _ = HEADER.unpack_from(data.data, start)
+    if command != _EVENT_ADD or payload_size == _EXTENDED or data_type not in _LAYOUTS or length > most:
+        return None, 0
+    (offset, element), size = _LAYOUTS[data_type], HEADER.size + payload_size
+    if offset + length * element.itemsize > payload_size or size > end - start:
+        return None, 0
+    updates = np.zeros((end - start) // size, UPDATE)
+    if not (count := _decode_heads(data, start, size, subscribed.copy(), updates)):
+        return None, 0
+    run = data.data[start : start + count * size].tobytes()
+    values = np.ndarray((count, length), element, run, HEADER.size + offset, (size, element.itemsize))
+    return ArrayBatch(updates[:count], values, length), len(run)
 
 
 def decode_array(header: Header, payload: memoryview, most: int) -> ArrayUpdate:

@@ -17,7 +17,7 @@ from nlbpm.ca.encoding import LONGEST_FIXED_LAYOUT, Encoder
 from nlbpm.ca.protocol import HEADER, Command, Event, Form, Kind
 from nlbpm.ca.store import Store
 from nlbpm.ca.thinning import THINNING, passes, start_thinning
-from nlbpm.compiled.jit import kernel
+from nlbpm.compiled.parts import brief_entry, inlined
 
 _ID_BITS = 0xFFFFFFFF
 _TURN_SECONDS = 0.0003
@@ -43,14 +43,14 @@ _PLAIN, _TIME = int(Form.PLAIN), int(Form.TIME)
 _DOUBLE, _FLOAT, _LONG, _CHAR = int(Kind.DOUBLE), int(Kind.FLOAT), int(Kind.LONG), int(Kind.CHAR)
 
 
-@kernel(inline="always")
+@inlined
 def _put(out: Bytes, at: int, size: int, number: int) -> None:
     """With indices that cannot be negative, the compiler makes one store of this."""
     for byte in range(size):
         out[np.uint64(at + byte)] = (number >> (8 * (size - 1 - byte))) & 0xFF
 
 
-@kernel()
+@brief_entry
 def _scan(
     rows: Records, thinnings: Records, messages: Bytes, count: int, cells: Records, out: Bytes, others: Ints
 ) -> tuple[int, int]:
@@ -181,14 +181,19 @@ class Monitors:
         )
         for key in self._others[:found].tolist():
             (self._due_bulk if self._encoders[key].channel.spec.bulk else self._due)[key] = None
-        parts: list[bytes | memoryview] = [self._out.data[:size]]
-        room, until = _TURN_BYTES, time.thread_time() + _TURN_SECONDS if self.behind else 0.0
+        scalars = self._out.data[:size]
+        return b"".join((scalars, *self._encode_some())) if self._due or self._due_bulk else bytes(scalars)
+
+    def _encode_some(self) -> list[Any]:
+        pieces: list[Any] = []
+        room, until = _TURN_BYTES, time.thread_time() + _TURN_SECONDS
         soonest = time.perf_counter() + _TURN_SECONDS  # The thread's own clock costs a system call.
         for due in (self._due, self._due_bulk):
             while due and room > 0:
                 key, _ = due.popitem(last=False)
-                parts.append(self._encoders[key].message(Command.EVENT_ADD, key & _ID_BITS))
-                room -= len(parts[-1])
+                size, message = self._encoders[key].update(key & _ID_BITS)
+                pieces += message
+                room -= size
                 if due and time.perf_counter() > soonest and time.thread_time() > until:
                     room = 0
-        return b"".join(parts)
+        return pieces

@@ -12,7 +12,9 @@ from nlbpm.ca.decoding import (
     SCALAR_SIZE,
     SCALAR_TYPE,
     UPDATE,
+    ArrayBatch,
     ArrayUpdate,
+    compile_array_decoding,
     decode_array,
     decode_arrays,
     decode_scalars,
@@ -114,17 +116,22 @@ class ArraySink(Sink):
 
 
 class ArrayBatchSink(ArraySink):
-    """Calls `deliver(updates)` with what has come together, by the PVs' indices and in the order that it came."""
+    """Calls `deliver(batch)` with what has come together, in the order that it came."""
 
-    def __init__(self, deliver: Callable[[dict[int, ArrayUpdate]], None], most: int) -> None:
-        super().__init__(lambda index, update: deliver({index: update}), most)
+    def __init__(self, deliver: Callable[[ArrayBatch], None], most: int) -> None:
+        super().__init__(self._deliver_alone, most)
         self._deliver_batch = deliver
+        compile_array_decoding()
 
     def take_batch(self, data: Bytes, start: int, end: int, subscribed: Bools) -> int:
-        updates, following = decode_arrays(data.data, start, end, subscribed, self._most)
-        if updates:
-            self._deliver_batch(updates)
-        return following - start
+        batch, size = decode_arrays(data, start, end, subscribed, self._most)
+        if batch is not None:
+            self._deliver_batch(batch)
+        return size
+
+    def _deliver_alone(self, index: int, update: ArrayUpdate) -> None:
+        head = np.array([(index, 0.0, update.stamp, update.severity)], UPDATE)
+        self._deliver_batch(ArrayBatch(head, update.values[None], update.length))
 
 
 class State(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nlbpm.ca.channels import Channel
-from nlbpm.compiled.jit import kernel
+from nlbpm.compiled.parts import part
 
 THINNING = np.dtype(
     [
@@ -41,7 +41,7 @@ def start_thinning(channel: Channel) -> tuple[float, ...]:
     )
 
 
-@kernel()
+@part
 def _leaves_deadband(thinning: Any, value: float) -> bool:
     last = thinning["last"]
     if np.isfinite(value) and np.isfinite(last):
@@ -58,7 +58,7 @@ def _leaves_deadband(thinning: Any, value: float) -> bool:
     return True
 
 
-@kernel()
+@part
 def passes(thinning: Any, cell: Any) -> bool:
     """Whether the newest post is to be sent.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlbpm.arrays import Records
 from nlbpm.ca.client import Client, Link
-from nlbpm.ca.decoding import UPDATE, ArrayUpdate
+from nlbpm.ca.decoding import UPDATE, ArrayBatch, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity
 from nlbpm.ca.sinks import ArrayBatchSink, ArraySink, ScalarSink, State, StateSink
@@ -18,7 +18,7 @@ from nlbpm.config.ring import Ring
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.frames import Assembler, Frame
 from nlbpm.pipeline.shots.gathering import ShotGatherer
-from nlbpm.pipeline.shots.shot import Shot, WaveformUpdate
+from nlbpm.pipeline.shots.shot import Shot, WaveformBatch
 from nlbpm.pipeline.sources import Sources
 
 _LONGEST_TICK = 0.05
@@ -159,17 +159,22 @@ class TurnsFeed(Feed):
     ) -> None:
         super().__init__(gatherer.sources, on_tick)
         self._gatherer, self._on_shot = gatherer, on_shot
+        self._padded = np.zeros(len(gatherer.names), np.bool_)
         self.clients = [
             Client(gatherer.names, ArrayBatchSink(self._add, ring.max_turns), searching, self._link_changed)
         ]
 
-    def _add(self, updates: dict[int, ArrayUpdate]) -> None:
-        links, waveforms = self.clients[0].links, {}
-        for index, (values, stamp, severity, _, length) in updates.items():
-            padded = links[index].padded
+    def _link_changed(self, index: int, link: Link) -> None:
+        self._padded[index] = link.padded
+        super()._link_changed(index, link)
+
+    def _add(self, batch: ArrayBatch) -> None:
+        updates, values, length = batch
+        padded, cut = self._padded[updates["input"]], np.zeros(len(updates), np.bool_)
+        if length > values.shape[1]:
             # An old server fills a waveform up with zeros, so one that ends in them has lost no turn.
-            cut = length > len(values) and not (padded and not values[-1])
-            waveforms[index] = WaveformUpdate(values, stamp, severity, cut, padded)
+            cut = ~padded | (values[:, -1] != 0)
+        waveforms = WaveformBatch(updates, list(values), cut, padded)
         for shot in self._gatherer.add_all(waveforms, time.monotonic()):
             self._on_shot(shot)
 

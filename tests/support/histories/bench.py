@@ -10,7 +10,7 @@ from nlbpm.config.state import State
 from nlbpm.ioc.clock import Clock
 from nlbpm.ioc.outputs import Outputs
 from nlbpm.ioc.service import Service, Surroundings
-from nlbpm.pipeline.shots.shot import WaveformUpdate
+from nlbpm.pipeline.shots.shot import WaveformBatch, WaveformUpdate
 
 
 class Bench:
@@ -51,13 +51,13 @@ class Bench:
             for frame in gatherer.add(np.array(updates, UPDATE), len(updates), now):
                 take(frame)
             return
-        batches = [{}]  # as a socket's reader makes them
+        batches = []  # as a socket's reader makes them
         for index, *update in updates:
-            if index in batches[-1]:
+            if not batches or index in batches[-1]:
                 batches.append({})
             batches[-1][index] = WaveformUpdate(*update)
         for batch in batches:
-            for shot in gatherer.add_all(batch, now):
+            for shot in gatherer.add_all(WaveformBatch.of(batch), now):
                 take(shot)
 
     def tick(self):

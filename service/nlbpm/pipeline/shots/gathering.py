@@ -4,7 +4,7 @@ import numpy as np
 
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.followed import Followed
-from nlbpm.pipeline.shots.shot import Shot, WaveformUpdate
+from nlbpm.pipeline.shots.shot import Shot, WaveformBatch, WaveformUpdate
 from nlbpm.pipeline.shots.single import SingleShots
 from nlbpm.pipeline.shots.streamed import StreamedShots
 from nlbpm.pipeline.sources import Sources
@@ -36,11 +36,11 @@ class ShotGatherer:
         self._shots.pass_over(index, update, now)
         return []
 
-    def add_all(self, updates: dict[int, WaveformUpdate], now: float) -> list[Shot]:
-        """Those that came together, by their inputs. A stream takes them in one call, if all are sure to be turns."""
+    def add_all(self, batch: WaveformBatch, now: float) -> list[Shot]:
+        """A stream takes them in one call, if all are sure to be turns."""
         if isinstance(self._shots, StreamedShots) and not self._has_switches:
-            return self._shots.add_all(updates, now)
-        return [shot for index, update in updates.items() for shot in self.add(index, update, now)]
+            return self._shots.add_all(batch, now)
+        return [shot for index, update in batch.singly() for shot in self.add(index, update, now)]
 
     def expire(self, now: float) -> list[Shot]:
         return self._shots.expire(now)

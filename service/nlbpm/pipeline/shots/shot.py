@@ -1,16 +1,18 @@
 """One waveform as it came, and the ring's waveforms of one trigger."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlbpm.arrays import Bools, Floats, Ints
+from nlbpm.arrays import Bools, Floats, Ints, Records
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import Status
 
 Waveform = NDArray[Any]
+UPDATE = np.dtype([("input", "i8"), ("value", "f8"), ("stamp", "i8"), ("severity", "i8")])
 
 
 class WaveformUpdate(NamedTuple):
@@ -19,6 +21,26 @@ class WaveformUpdate(NamedTuple):
     severity: int = 0
     cut: bool = False  # it was longer than `max_turns`
     padded: bool = False  # its server fills it up with zeros
+
+
+class WaveformBatch(NamedTuple):
+    """Updates that came together, at most one of each input."""
+
+    updates: Records  # of UPDATE, with no value
+    values: list[Waveform]
+    cut: Bools
+    padded: Bools
+
+    @classmethod
+    def of(cls, updates: dict[int, WaveformUpdate]) -> "WaveformBatch":
+        values, _, _, cut, padded = zip(*updates.values(), strict=True)
+        heads = [(index, 0.0, each.stamp, each.severity) for index, each in updates.items()]
+        return cls(np.array(heads, UPDATE), list(values), np.array(cut), np.array(padded))
+
+    def singly(self) -> Iterator[tuple[int, WaveformUpdate]]:
+        columns = self.updates.tolist(), self.values, self.cut.tolist(), self.padded.tolist()
+        for (index, _, stamp, severity), values, cut, padded in zip(*columns, strict=True):
+            yield index, WaveformUpdate(values, stamp, severity, cut, padded)
 
 
 @dataclass(frozen=True, eq=False)
