@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlbpm.arrays import Floats, Ints, Records
 from nlbpm.ca.protocol import Alarm, Kind, Severity, host_stamp
-from nlbpm.compiled.parts import brief_entry, part
+from nlbpm.compiled.parts import brief_entry, inlined
 from nlbpm.errors import InputError
 
 CELL = np.dtype(
@@ -60,7 +60,7 @@ class PvSpec:
         return self.writable and len(self.states) == 2 and self.states[0] == "idle"
 
 
-@part
+@inlined
 def post_cell(cell: np.void, value: float, status: int, severity: int, stamp: int) -> None:
     """For kernels that post to `Store.cells`. Their callers then call `Store.on_post`."""
     if cell["status"] != status or cell["severity"] != severity:

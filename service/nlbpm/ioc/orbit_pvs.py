@@ -4,7 +4,7 @@ import numpy as np
 
 from nlbpm.arrays import Bools, Floats, Ints, Records
 from nlbpm.ca.store import post_cell
-from nlbpm.compiled.parts import brief_entry
+from nlbpm.compiled.parts import brief_entry, inlined, part
 from nlbpm.ioc.outputs import (
     ALARM_STATUS,
     HELD,
@@ -13,132 +13,184 @@ from nlbpm.ioc.outputs import (
     NO_ALARM,
     SEVERITY,
     STATUS_SEVERITY,
-    AlarmPair,
     Outputs,
     vector_alarm,
 )
 from nlbpm.ioc.table.orbit import BUTTONS, POSITIONS, RING_POSITIONS
-from nlbpm.pipeline.averaging import Filler
 from nlbpm.pipeline.positions import Samples
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.status import LAST_USABLE, Status
 
 _UNREAD = int(ALARM_STATUS[Status.BAD_SIGNAL]), int(SEVERITY[Status.BAD_SIGNAL])
 
+# After the ring's vectors of positions, in this order.
+_RING_PVS = ("XY", "STATUS", "VALID", "DIFF:X", "DIFF:Y", "RMS_X", "RMS_Y", "USABLE", "FRAME", "MODE")
+_XY, _STATUS, _VALID, _DIFF_X, _DIFF_Y, _RMS_X, _RMS_Y, _USABLE, _FRAME, _MODE = range(
+    len(RING_POSITIONS), len(RING_POSITIONS) + len(_RING_PVS)
+)
+# The rows of the served table after the positions: the differences, and the same with those that NaN hides.
+_DIFFERENCES, _FILLED_DIFFERENCES, _ROWS = range(len(POSITIONS), len(POSITIONS) + 5, 2)
+_BPM = np.dtype([("pvs", "i8", 1 + len(POSITIONS) + len(BUTTONS)), ("reference", "f8", 2), ("held", "i8")])
+_RING = np.dtype(
+    [
+        ("pvs", "i8", _MODE + 1),
+        ("scales", "f8", len(POSITIONS)),  # to the ring's unit
+        ("fill", "f8"),  # what stands for an unusable value,
+        ("holds", "i8"),  # unless the one before does
+        ("in_use", "i8"),  # BPMs
+        ("any_held", "i8"),
+        ("nonlinear", "i8"),
+    ]
+)
+
 
 class OrbitPvs:
+    """The store has views of the vectors for good, and one compiled call writes and posts them all."""
+
     def __init__(self, outputs: Outputs) -> None:
-        ring = outputs.ring
+        ring, count = outputs.ring, len(outputs.ring.bpms)
         self._store, self._units_per_mm = outputs.store, ring.units_per_mm
-        self._scales = np.array([[ring.units_per_mm if spec.units == "mm" else 1.0] for spec in POSITIONS])
-        self._fills = ring.file.invalid_value != "nan"
-        self._fill, self._fill_differences = Filler(ring.file.invalid_value), Filler(ring.file.invalid_value)
-        self._own = outputs.each_bpm(["STATUS", *(spec.name for spec in (*POSITIONS, *BUTTONS))])
-        self._vectors = outputs.indices([f"ORBIT:{spec.name}" for spec in RING_POSITIONS] + ["ORBIT:XY"])
-        self._flags = outputs.indices(["ORBIT:STATUS", "ORBIT:VALID"])
-        self._differences = [outputs.indices([f"ORBIT:DIFF:{plane}"]) for plane in "XY"]
-        summary = ["RMS_X", "RMS_Y", "USABLE", "FRAME", "MODE"]
-        self._summary = outputs.indices(f"ORBIT:{name}" for name in summary)
+        self._bpms: Records = np.zeros(count, _BPM)
+        self._bpms["pvs"] = outputs.each_bpm(["STATUS", *(spec.name for spec in (*POSITIONS, *BUTTONS))])
+        self._ring: Records = np.zeros(1, _RING)
+        names = (*(spec.name for spec in RING_POSITIONS), *_RING_PVS)
+        self._ring["pvs"] = pvs = outputs.indices(f"ORBIT:{name}" for name in names)
+        self._ring["scales"] = [ring.units_per_mm if spec.units == "mm" else 1.0 for spec in POSITIONS]
+        self._ring["fill"] = np.nan if ring.file.invalid_value == "nan" else 0.0
+        self._ring["holds"] = ring.file.invalid_value == "hold"
+
+        self._served, self._flags = served, flags = np.zeros((_ROWS, count)), np.zeros((2, count), np.int64)
+        vectors = (*served[:_XY], served[:2].ravel(), *flags, *served[_DIFFERENCES:_FILLED_DIFFERENCES])
+        self._store.arrays.update(zip(pvs[:_RMS_X].tolist(), vectors, strict=True))
 
     def configure(self, settings: Settings) -> None:
-        self._reference = settings.reference * self._units_per_mm
-        self._in_use, self._linear = int(settings.enabled.sum()), settings.linear
-        self._held = settings.held.any(axis=0) & settings.enabled
-        self._any_held = self._held.any()
+        self._bpms["reference"] = settings.reference.T * self._units_per_mm
+        self._bpms["held"] = held = settings.held.any(axis=0) & settings.enabled
+        self._ring["in_use"], self._ring["any_held"] = settings.enabled.sum(), held.any()
+        self._ring["nonlinear"] = not settings.linear
 
     def in_served_units(self, orbit: Samples) -> Samples:
         if self._units_per_mm == 1:
             return orbit
-        return Samples(orbit.table * self._scales, orbit.status, orbit.signals)
+        return Samples(orbit.table * self._ring["scales"].T, orbit.status, orbit.signals)
 
     def post(self, orbit: Samples, bpms: Bools, frame: int, stamp: int, own_stamp: int) -> None:
         """The ring's vectors with `stamp`, and the PVs of some BPMs with `own_stamp`."""
-        orbit = self.in_served_units(orbit)
-        filled = self._fill(orbit.table)
-        _post_bpms(
-            self._store.cells, self._own, bpms, orbit.status, self._held, filled, orbit.signals, own_stamp
+        _post_orbit(
+            self._store.cells,
+            self._ring,
+            self._bpms,
+            self._served,
+            self._flags,
+            orbit.table,
+            orbit.status,
+            orbit.signals,
+            bpms,
+            frame,
+            stamp,
+            own_stamp,
         )
-
-        store, differences = self._store, np.empty_like(self._reference)
-        usable = np.empty(len(orbit.status), np.bool_)
-        count, known_x, known_y, rms_x, rms_y = _summarise(
-            orbit.table, orbit.status, self._reference, differences, usable
-        )
-        alarm = counted = vector_alarm(count, self._in_use)
-        if alarm == INVALID:
-            counted = MAJOR
-        elif alarm == NO_ALARM and self._any_held:
-            alarm = HELD
-        store.post_arrays(self._flags, (orbit.status, usable), *NO_ALARM, stamp)
-        vectors = [filled[row] for row in range(len(RING_POSITIONS))]
-        store.post_arrays(self._vectors, [*vectors, filled[:2].ravel()], *alarm, stamp)
-
-        if self._fills:
-            # ORBIT:VALID says nothing of the reference, so only NaN can tell that there is none.
-            differences = np.where(np.isnan(self._reference), np.nan, self._fill_differences(differences))
-        for plane, known in enumerate((known_x, known_y)):
-            of_plane = vector_alarm(known, self._in_use)
-            of_plane = alarm if of_plane == NO_ALARM else of_plane
-            store.post_arrays(self._differences[plane], [differences[plane]], *of_plane, stamp)
-
-        summary = rms_x, rms_y, float(count), float(frame), float(not self._linear)
-        _post_summary(store.cells, self._summary, summary, (alarm, alarm, counted, NO_ALARM, NO_ALARM), stamp)
-        store.on_post()
+        self._store.on_post()
 
 
 @brief_entry
-def _post_summary(
-    cells: Records, pvs: Ints, values: tuple[float, ...], alarms: tuple[AlarmPair, ...], stamp: int
-) -> None:
-    for index in range(len(pvs)):
-        post_cell(cells[pvs[index]], values[index], alarms[index][0], alarms[index][1], stamp)
-
-
-@brief_entry
-def _post_bpms(
+def _post_orbit(
     cells: Records,
-    pvs: Ints,
-    chosen: Bools,
-    status: Ints,
-    held: Bools,
+    rings: Records,
+    bpms: Records,
+    served: Floats,
+    flags: Ints,
     table: Floats,
+    status: Ints,
     signals: Floats,
+    chosen: Bools,
+    frame: int,
     stamp: int,
+    own_stamp: int,
 ) -> None:
-    """A BPM's `pvs` are its STATUS, one for each row of the table, S1 to S4, SUM and SKEW."""
-    for bpm in range(len(status)):
-        if not chosen[bpm]:
-            continue
-        own = status[bpm]
-        alarm, severity = ALARM_STATUS[own], SEVERITY[own]
-        post_cell(cells[pvs[bpm, 0]], float(own), alarm, STATUS_SEVERITY[own], stamp)
-        if held[bpm] and own == Status.OK.value:
-            alarm, severity = HELD
-        for row in range(len(table)):
-            post_cell(cells[pvs[bpm, 1 + row]], table[row, bpm], alarm, severity, stamp)
-
-        # The buttons stay readable when the fit fails: they are how a dead one is found.
-        s1, s2, s3, s4 = signals[bpm, 0], signals[bpm, 1], signals[bpm, 2], signals[bpm, 3]
-        total = s1 + s2 + s3 + s4
-        skew = (s1 - s2 - s3 + s4) / total if total > 0 and own != Status.NO_BEAM.value else np.nan
-        for place, value in enumerate((s1, s2, s3, s4, total, skew)):
-            alarm, severity = NO_ALARM if np.isfinite(value) else _UNREAD
-            post_cell(cells[pvs[bpm, 1 + len(table) + place]], value, alarm, severity, stamp)
+    ring = rings[0]
+    for row in range(len(table)):
+        for bpm in range(len(bpms)):
+            served[row, bpm] = _filled(ring, table[row, bpm] * ring["scales"][row], served[row, bpm])
+    for bpm in range(len(bpms)):
+        flags[0, bpm], flags[1, bpm] = status[bpm], status[bpm] <= LAST_USABLE
+        if chosen[bpm]:
+            _post_bpm(cells, bpms[bpm], status[bpm], served[:_DIFFERENCES, bpm], signals[bpm], own_stamp)
+    _post_ring(cells, ring, bpms, served, flags[1], frame, stamp)
 
 
-@brief_entry
-def _summarise(
-    table: Floats, status: Ints, reference: Floats, differences: Floats, usable: Bools
-) -> tuple[int, int, int, float, float]:
-    """How many BPMs are usable, how many have a difference in x and in y, and the rms of x and of y."""
-    count = known_x = known_y = 0
-    squares_x = squares_y = 0.0
-    for bpm in range(len(status)):
-        x, y = table[0, bpm], table[1, bpm]
-        differences[0, bpm], differences[1, bpm] = x - reference[0, bpm], y - reference[1, bpm]
-        usable[bpm] = status[bpm] <= LAST_USABLE
+@inlined
+def _filled(ring: np.void, value: float, before: float) -> float:
+    if not np.isnan(value):
+        return value
+    return before if ring["holds"] else float(ring["fill"])
+
+
+@inlined
+def _post_bpm(cells: Records, bpm: np.void, status: int, values: Floats, signals: Floats, stamp: int) -> None:
+    """Its `pvs` are its STATUS, one for each of the values, S1 to S4, SUM and SKEW."""
+    pvs, alarm, severity = bpm["pvs"], ALARM_STATUS[status], SEVERITY[status]
+    post_cell(cells[pvs[0]], float(status), alarm, STATUS_SEVERITY[status], stamp)
+    if bpm["held"] and status == Status.OK.value:
+        alarm, severity = HELD
+    for row in range(len(values)):
+        post_cell(cells[pvs[1 + row]], values[row], alarm, severity, stamp)
+
+    # The buttons stay readable when the fit fails: they are how a dead one is found.
+    s1, s2, s3, s4 = signals[0], signals[1], signals[2], signals[3]
+    total = s1 + s2 + s3 + s4
+    skew = (s1 - s2 - s3 + s4) / total if total > 0 and status != Status.NO_BEAM.value else np.nan
+    readings = s1, s2, s3, s4, total, skew
+    for place in range(len(readings)):
+        alarm, severity = NO_ALARM if np.isfinite(readings[place]) else _UNREAD
+        post_cell(cells[pvs[1 + len(values) + place]], readings[place], alarm, severity, stamp)
+
+
+@part
+def _post_ring(
+    cells: Records, ring: np.void, bpms: Records, served: Floats, usable: Ints, frame: int, stamp: int
+) -> None:
+    pvs, count = ring["pvs"], 0
+    for bpm in range(len(bpms)):
+        count += usable[bpm]
+    alarm = counted = vector_alarm(count, ring["in_use"])
+    if alarm[1] == INVALID[1]:
+        counted = MAJOR
+    elif alarm[1] == NO_ALARM[1] and ring["any_held"]:
+        alarm = HELD
+    for vector in range(_XY + 1):
+        post_cell(cells[pvs[vector]], 0.0, alarm[0], alarm[1], stamp)
+    for plane in range(2):
+        known, squares = _compare_plane(ring, bpms, served, usable, plane)
+        of_plane = vector_alarm(known, ring["in_use"])
+        if of_plane[1] == NO_ALARM[1]:
+            of_plane = alarm
+        post_cell(cells[pvs[_DIFF_X + plane]], 0.0, of_plane[0], of_plane[1], stamp)
+        post_cell(cells[pvs[_RMS_X + plane]], np.sqrt(squares / count), alarm[0], alarm[1], stamp)
+    post_cell(cells[pvs[_USABLE]], float(count), counted[0], counted[1], stamp)
+    for pv, value in (
+        (_STATUS, 0.0),
+        (_VALID, 0.0),
+        (_FRAME, float(frame)),
+        (_MODE, float(ring["nonlinear"])),
+    ):
+        post_cell(cells[pvs[pv]], value, NO_ALARM[0], NO_ALARM[1], stamp)
+
+
+@inlined
+def _compare_plane(
+    ring: np.void, bpms: Records, served: Floats, usable: Ints, plane: int
+) -> tuple[int, float]:
+    """Write the differences from the reference. Returns how many are known, and the sum of the positions' squares."""
+    known, squares = 0, 0.0
+    for bpm in range(len(bpms)):
+        position, reference = served[plane, bpm], bpms[bpm]["reference"][plane]
+        difference = np.nan
         if usable[bpm]:
-            count, squares_x, squares_y = count + 1, squares_x + x * x, squares_y + y * y
-            known_x += not np.isnan(differences[0, bpm])
-            known_y += not np.isnan(differences[1, bpm])
-    return count, known_x, known_y, np.sqrt(squares_x / count), np.sqrt(squares_y / count)
+            difference, squares = position - reference, squares + position * position
+        known += not np.isnan(difference)
+        filled = _filled(ring, difference, served[_FILLED_DIFFERENCES + plane, bpm])
+        served[_FILLED_DIFFERENCES + plane, bpm] = filled
+        # ORBIT:VALID says nothing of the reference, so only NaN can tell that there is none.
+        served[_DIFFERENCES + plane, bpm] = np.nan if np.isnan(reference) else filled
+    return known, squares

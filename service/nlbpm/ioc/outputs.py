@@ -8,6 +8,7 @@ import numpy as np
 from nlbpm.arrays import Ints
 from nlbpm.ca.protocol import Alarm, Severity
 from nlbpm.ca.store import Store
+from nlbpm.compiled.parts import inlined
 from nlbpm.config.ring import Ring
 from nlbpm.errors import InputError
 from nlbpm.ioc.clashes import name_clashes
@@ -43,6 +44,7 @@ STATUS_SEVERITY = np.minimum(SEVERITY, Severity.MAJOR)
 STATUS_SEVERITY[Status.DISABLED] = Severity.MINOR
 
 
+@inlined
 def vector_alarm(usable: int, wanted: int) -> AlarmPair:
     """A whole-ring vector is MINOR while a BPM in use is unusable, and INVALID when all are."""
     return INVALID if usable == 0 else MINOR if usable < wanted else NO_ALARM

@@ -60,7 +60,7 @@ class _Table:
     def _value(self) -> Any:
         cells, value = self._store.cells, self._type()
         for name, pv in self._columns.items():
-            value[f"value.{name}"] = np.asarray(self._store.arrays[pv], "i4" if name in self._whole else "f8")
+            value[f"value.{name}"] = np.array(self._store.arrays[pv], "i4" if name in self._whole else "f8")
         for name, pv in self._scalars.items():
             value[name] = cells["value"].item(pv)
         leaders = cells[self._alarms]

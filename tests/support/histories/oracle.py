@@ -48,7 +48,7 @@ class Oracle:
         return self.store.number(f"T:{suffix}")
 
     def array(self, suffix):
-        return np.asarray(self.store.arrays[self.store.index[f"T:{suffix}"]])
+        return np.array(self.store.arrays[self.store.index[f"T:{suffix}"]])
 
     def each(self, suffix):
         """Every BPM's value of a PV, and whether it is valid."""

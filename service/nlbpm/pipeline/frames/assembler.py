@@ -1,7 +1,7 @@
 """A frame, and what both ways of gathering one share."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ _LONGEST_BACKLOG = 0.1  # seconds of frames worth publishing late
 _LEAST_BACKLOG = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
+class Frame(NamedTuple):
     raw: Floats  # (BPMs, inputs of each); NaN where none came
     status: Ints  # OK where the BPM's inputs all came, and none was INVALID
     stamp: int  # the median of the BPMs' upstream timestamps, in ns
@@ -47,6 +46,8 @@ class Assembler(Sources):
             self._stamps,
             self._rules,
         )
+        self._gathered = list(zip(self._entries, self._values, self._stamps, strict=True))  # by slot
+        self._member_stamps = np.zeros(bpms, np.int64)
         self._slot_state, self._came_at = self._slots["state"], self._slots["came_at"]
         self._opened_at = self._slots["opened_at"]
         self._backlog = max(_LEAST_BACKLOG, round(_LONGEST_BACKLOG / timing.period))
@@ -105,8 +106,16 @@ class Assembler(Sources):
     def _take(self, slot: int, now: float) -> Frame:
         bpms = len(self._sources)
         raw, status, measured_at = np.empty((bpms, self.width)), np.empty(bpms, np.int64), np.empty(bpms)
-        gathered = self._entries[slot], self._values[slot], self._stamps[slot]
-        stamp = placing.take_frame(*gathered, self._sources, self._rules, now, raw, status, measured_at)
+        stamp = placing.take_frame(
+            *self._gathered[slot],
+            self._sources,
+            self._rules,
+            now,
+            raw,
+            status,
+            measured_at,
+            self._member_stamps,
+        )
         self._taken_at = now
         return Frame(raw, status, stamp, self._opened_at.item(slot), measured_at)
 

@@ -32,14 +32,19 @@ class TimestampAssembler(Assembler):
         self._timeline = Timeline(timing)
         self._steps: Records = np.zeros(bpms, STEP)
         self._ring_step: Records = np.zeros(1, RING_STEP)
+        self._open_slots, self._scratch = np.zeros(slots, np.int64), np.zeros(bpms)
         self._last: Frame | None = None
         self._last_came_at = -math.inf
         self._judge_steps(0, 0.0)  # Compile.
 
     def add(self, updates: Records, count: int, now: float) -> list[Frame]:
-        if place_by_timestamp(updates, count, now, *self._arrays):
-            return self._collect(now, overdue=-math.inf)
-        return []
+        listed = place_by_timestamp(updates, count, now, *self._arrays, self._open_slots)
+        if listed == 0:
+            return []
+        if listed == 1:  # Nearly every frame comes alone.
+            frame = self._close(self._open_slots.item(0), now, complete=True)
+            return [] if frame is None else [frame]
+        return self._collect(self._open_slots[:listed], now, overdue=-math.inf)
 
     def set_in_use(self, enabled: Bools, masked: Ints) -> None:
         super().set_in_use(enabled, masked)
@@ -47,12 +52,12 @@ class TimestampAssembler(Assembler):
         self._sources["out_of_step"][~enabled] = 0
 
     def _overdue(self, now: float) -> list[Frame]:
-        return self._collect(now, overdue=now - self.timing.deadline)
+        return self._collect((self._slot_state == OPEN).nonzero()[0], now, overdue=now - self.timing.deadline)
 
-    def _collect(self, now: float, overdue: float) -> list[Frame]:
+    def _collect(self, open_slots: Ints, now: float, overdue: float) -> list[Frame]:
         frames: list[Frame | None] = []
         waiting: list[int] = []
-        for slot in sorted((self._slot_state == OPEN).nonzero()[0].tolist(), key=self._slot_stamp.item):
+        for slot in sorted(open_slots.tolist(), key=self._slot_stamp.item):
             complete = self._is_complete(slot, now)
             if complete:
                 # A PV's updates come in order, so what an earlier frame of the ring still lacks will never come.
@@ -81,9 +86,16 @@ class TimestampAssembler(Assembler):
         return None
 
     def _judge_steps(self, slot: int, now: float) -> None:
-        gathered = self._entries[slot], self._inputs, self._sources
         judge_steps(
-            self._steps, self._ring_step, *gathered, self.timing.period, self._slot_stamp.item(slot), now
+            self._steps,
+            self._ring_step,
+            self._entries[slot],
+            self._inputs,
+            self._sources,
+            self._scratch,
+            self.timing.period,
+            self._slot_stamp.item(slot),
+            now,
         )
 
     def _blame(self, slot: int, stray: bool) -> None:

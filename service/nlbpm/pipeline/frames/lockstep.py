@@ -7,7 +7,7 @@ ring's; that alone may be a lost update. And it arrives earlier or later, agains
 import numpy as np
 
 from nlbpm.arrays import Floats, Records
-from nlbpm.compiled.parts import allocating_entry, inlined, part
+from nlbpm.compiled.parts import brief_entry, inlined, part
 from nlbpm.pipeline.frames.placing import first_needed, has_all, median
 from nlbpm.pipeline.sources import is_live
 from nlbpm.pipeline.status import InputFault
@@ -126,19 +126,20 @@ def _learn(step: np.void, excess: float, elapsed: float) -> None:
     step["usual_latency"] += excess * max(1 / step["known"], min(elapsed / _LEARNING_TIME, 0.25))
 
 
-@allocating_entry
+@brief_entry
 def judge_steps(
     steps: Records,
     rings: Records,
     entries: Records,
     inputs: Records,
     sources: Records,
+    scratch: Floats,
     period: float,
     stamp: int,
     now: float,
 ) -> None:
     """Set or clear each BPM's `out_of_step`, before the frame of these entries and this timestamp goes out."""
-    ring, scratch = rings[0], np.empty(len(steps))
+    ring = rings[0]
     _observe(steps, entries, inputs, sources, stamp, now)
     _find_slips(steps, entries, sources, ring, scratch)
     ring_latency, ring_delay = _typical(steps, sources, scratch, now)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlbpm.arrays import Floats, Ints, Records
-from nlbpm.compiled.parts import allocating_entry, brief_entry, inlined, part
+from nlbpm.compiled.parts import brief_entry, inlined, part
 from nlbpm.pipeline.frames.delay import follow_delay, follow_step, forget_delay
 from nlbpm.pipeline.frames.layout import INVALID_SEVERITY, NEVER
 from nlbpm.pipeline.sources import MISSES_UNTIL_DOWN, is_live, status_without_data
@@ -152,7 +152,7 @@ def _note_absence(entry: np.void, source: np.void) -> None:
         source["fault"] = InputFault.INCOMPLETE.value if entry["have"] else InputFault.NO_DATA.value
 
 
-@allocating_entry
+@brief_entry
 def take_frame(
     entries: Records,
     values: Floats,
@@ -163,10 +163,10 @@ def take_frame(
     raw: Floats,
     status: Ints,
     measured_at: Floats,
+    member_stamps: Ints,
 ) -> int:
     """Copy one slot out, count who missed it, and return the median timestamp of those who did not."""
     rules[0]["dropped"] += refused_frames(sources)
-    member_stamps = np.empty(len(sources), np.int64)
     members = 0
     for bpm in range(len(sources)):
         source, entry = sources[bpm], entries[bpm]

@@ -67,16 +67,19 @@ def place_by_timestamp(
     values: Floats,
     stamps: Ints,
     all_rules: Records,
-) -> bool:
-    """Put each update in the fullest slot near its timestamp. Returns whether an open slot is now complete.
+    open_slots: Ints,
+) -> int:
+    """Put each update in the fullest slot near its timestamp.
 
     Not in the nearest, or a BPM that posts twice within the tolerance would split the ring between two slots.
+    If an open slot is now complete, it lists all the open ones, and returns how many they are.
     """
     rules, width = all_rules[0], values.shape[2]
     last, searched = 0, -1  # `last` is the fullest slot within `searched` of the update before
     for index in range(count):
         update = updates[index]
-        bpm, place = divmod(update["input"], width)
+        bpm = np.int64(np.uint32(update["input"]) // np.uint32(width))  # Far quicker than with signs.
+        place = update["input"] - bpm * width
         bit, stamp = 1 << place, update["stamp"]
         state, source = inputs[update["input"]], sources[bpm]
         if stamp == 0:
@@ -123,7 +126,10 @@ def place_by_timestamp(
             source["fault"] = InputFault.LATE.value
             if now - frame["came_at"] <= rules["deadline"]:  # It would have been in time, had we waited.
                 source["misses"] = 0
+    listed, any_complete = 0, False
     for slot in range(len(slots)):
-        if slots[slot]["state"] == OPEN and all_have_come(entries[slot], sources, now):
-            return True
-    return False
+        if slots[slot]["state"] == OPEN:
+            open_slots[listed] = slot
+            listed += 1
+            any_complete = any_complete or all_have_come(entries[slot], sources, now)
+    return listed if any_complete else 0
