@@ -33,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")  # Or it colours thousands in vain.
     if sys.stderr.isatty() and not args.quiet:
         print("Starting. The first start compiles the fit, which can take a minute.", file=sys.stderr)
 

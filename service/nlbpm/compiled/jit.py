@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from nlbpm.compiled.shortcuts import KERNEL_COMPILER
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 UNCACHED: list[str] = []  # the kernels for which no cache folder can be written
 
@@ -14,7 +16,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
     Numba's cache watches only the file of the compiled function, so a kernel and those it calls share a file.
     """
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KERNEL_COMPILER, **options}
 
     def compile_function(function: Function) -> Function:
         try:

@@ -10,6 +10,7 @@ from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import infer_global
 
 from nlbpm.compiled.jit import Function, kernel
+from nlbpm.compiled.shortcuts import PART_COMPILER
 
 _PARTS: list[Any] = []  # Numba's types hold them only weakly.
 
@@ -20,12 +21,16 @@ class _Part(CPUDispatcher):  # type: ignore[misc]
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template([types.unliteral(kind) for kind in args], kws)
 
+    def add_overload(self, result: Any) -> None:
+        """Numba's own also lists it for calls from Python."""
+        self.overloads[tuple(result.signature.args)] = result
+
 
 def part(function: Function, inline: bool = False) -> Function:
     """Let kernels call a function. Having no entry from Python and no cache of its own, it compiles sooner."""
     options = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}, "forceinline": inline}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = _Part(function, targetoptions=options)
+    compiled = _Part(function, targetoptions=options, pipeline_class=PART_COMPILER)
     _PARTS.append(compiled)
     infer_global(function, types.Dispatcher(compiled))
     return function
