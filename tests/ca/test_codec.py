@@ -57,11 +57,15 @@ def test_every_numeric_type_is_encoded_as_caproto_encodes_it(dbr, values, alarm,
     )
 
 
-def test_a_long_array_gets_the_extended_header():
-    store, values = Store([PvSpec("many", length=70_000)]), np.arange(65_536.0)
-    store.post("many", values, 0, 0, 7)
-    message = Encoder(store, find_channel(store, "many"), 20, 0).message(1, 5)
-    assert message == caproto_update(20, values, (0, 0), 7, 5)
+@pytest.mark.parametrize("length", [0, 1, 8189, 8190, 65_536])
+@pytest.mark.parametrize(("dtype", "step"), [("f8", 1), ("f4", 1), (">f8", 1), ("i8", 1), ("f8", 2)])
+def test_an_array_is_the_same_by_both_ways_and_a_long_one_gets_the_extended_header(length, dtype, step):
+    store, stamp = Store([PvSpec("many", length=70_000)]), (2**32 - 2) * 10**9 + 999_999_999
+    values = (np.arange(length * step) * 0.3 - 5).astype(dtype)[::step]
+    store.post("many", values, 21, 3, stamp)
+    encoder = Encoder(store, find_channel(store, "many"), 20, 0)
+    expected = caproto_update(20, values, (21, 3), stamp, 2**32 - 1)
+    assert encoder.message(1, 2**32 - 1) == bytes(encoder.update(2**32 - 1)) == expected
 
 
 @pytest.mark.parametrize("dbr", [15, 18, 19])

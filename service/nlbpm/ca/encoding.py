@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from nlbpm.ca.channels import Channel
 from nlbpm.ca.fields import record_type
+from nlbpm.ca.float_arrays import DATA_TYPE, float_update
 from nlbpm.ca.protocol import (
     BAD_TYPE,
     GET_FAILED,
@@ -40,7 +41,6 @@ LONGEST_FIXED_LAYOUT = 104  # the message of a CTRL_DOUBLE
 NOT_AN_INTEGER = -(2**31)
 _ALARM = struct.Struct("!hh")
 _ALARM_AND_TIME = struct.Struct("!hhII")
-_EVENT_ADD, _DOUBLE, _FLOAT = int(Command.EVENT_ADD), Kind.DOUBLE, Kind.FLOAT  # An enum is slow to look in.
 _NUMBER = re.compile(rb"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WIRE = {kind: np.dtype(code) for kind, code in WIRE_TYPES.items()}
 
@@ -90,13 +90,12 @@ def _metadata(
 
 
 def _convert(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
-    """Contiguous, in the wire's byte order."""
-    if kind != _DOUBLE and values.dtype.kind == "f" and not (kind == _FLOAT and values.itemsize == 4):
-        if kind == _FLOAT:
+    if kind != Kind.DOUBLE and values.dtype.kind == "f" and not (kind == Kind.FLOAT and values.itemsize == 4):
+        if kind == Kind.FLOAT:
             with np.errstate(over="ignore"):
                 return values.astype(_WIRE[kind])
         values = np.where(np.abs(values) < 2**31, values, NOT_AN_INTEGER).astype(np.int64)
-    return np.ascontiguousarray(values, _WIRE[kind])
+    return values.astype(_WIRE[kind], copy=False)
 
 
 def _format(value: float, spec: PvSpec) -> str:
@@ -131,13 +130,7 @@ class Encoder:
         if data_type == STATUS_WITH_ACKNOWLEDGEMENT:
             self.metadata = bytes(8)
         self._store = store
-        # What nearly all clients ask of a waveform.
-        self._is_timed_array = (
-            self.form == Form.TIME
-            and count == 0
-            and Kind.STRING not in (spec.kind, self.kind)
-            and not (channel.is_long_text or channel.filters.stamp_now)
-        )
+        self._has_short_cut = data_type == DATA_TYPE and count == 0 and not channel.filters.stamp_now
 
     @property
     def has_fixed_layout(self) -> bool:
@@ -191,20 +184,13 @@ class Encoder:
             values, metadata, outcome = np.zeros(0, _WIRE[self.kind]), bytes(len(self.metadata)), GET_FAILED
         return self._pack(command, metadata, values, outcome, request_id)
 
-    def update(self, monitor_id: int) -> tuple[int, tuple[Any, ...]]:
-        """A monitor's message, as its length and its pieces. A shot has hundreds, so the usual kind has a short cut."""
-        if self._is_timed_array:
-            values = _convert(self.channel.read(), self.kind)
-            unpadded = len(self.metadata) + values.nbytes
-            size = (unpadded + 7) & ~7
-            _, stamp, _, _, status, severity, _ = self._store.cells.item(self.channel.pv)
-            header = pack_header(_EVENT_ADD, size, self.data_type, len(values), NORMAL, monitor_id)
-            metadata = (
-                _ALARM_AND_TIME.pack(status, severity, stamp // 10**9, stamp % 10**9) + self.metadata[12:]
-            )
-            return len(header) + size, (header, metadata, values, bytes(size - unpadded))
-        message = self.message(_EVENT_ADD, monitor_id)
-        return len(message), (message,)
+    def update(self, monitor_id: int) -> memoryview:
+        """A monitor's message. A shot has hundreds of waveforms, so the usual kind has a short cut."""
+        if self._has_short_cut:
+            channel = self.channel
+            if (words := float_update(channel.read(), self._store.cells, channel.pv, monitor_id)) is not None:
+                return words.data
+        return memoryview(self.message(Command.EVENT_ADD, monitor_id))
 
     def old_message(self, cid: int, request_id: int) -> bytes:
         """The reply to READ, which has no room for a status and takes a count of 0 at its word."""

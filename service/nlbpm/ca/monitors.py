@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from nlbpm.arrays import Bytes, Ints, Records
 from nlbpm.ca.channels import Channel, Follows
 from nlbpm.ca.encoding import LONGEST_FIXED_LAYOUT, Encoder
+from nlbpm.ca.float_arrays import compile_float_updates
 from nlbpm.ca.protocol import HEADER, Command, Event, Form, Kind
-from nlbpm.ca.store import Store
+from nlbpm.ca.store import PvSpec, Store
 from nlbpm.ca.thinning import THINNING, passes, start_thinning
 from nlbpm.compiled.parts import brief_entry, inlined
 
@@ -88,6 +89,12 @@ def _scan(
             _put(out, at, width, int(value) if abs(value) < 2**31 else -(2**31))
         size += row["size"]
     return size, found
+
+
+def compile_monitors() -> None:
+    store = Store([PvSpec("any")])
+    Monitors(store).updates()
+    compile_float_updates(store.cells)
 
 
 def _enlarged(table: NDArray[Any], rows: int) -> NDArray[Any]:
@@ -184,16 +191,15 @@ class Monitors:
         scalars = self._out.data[:size]
         return b"".join((scalars, *self._encode_some())) if self._due or self._due_bulk else bytes(scalars)
 
-    def _encode_some(self) -> list[Any]:
-        pieces: list[Any] = []
+    def _encode_some(self) -> list[memoryview]:
+        messages = []
         room, until = _TURN_BYTES, time.thread_time() + _TURN_SECONDS
         soonest = time.perf_counter() + _TURN_SECONDS  # The thread's own clock costs a system call.
         for due in (self._due, self._due_bulk):
             while due and room > 0:
                 key, _ = due.popitem(last=False)
-                size, message = self._encoders[key].update(key & _ID_BITS)
-                pieces += message
-                room -= size
+                messages.append(self._encoders[key].update(key & _ID_BITS))
+                room -= messages[-1].nbytes
                 if due and time.perf_counter() > soonest and time.thread_time() > until:
                     room = 0
-        return pieces
+        return messages

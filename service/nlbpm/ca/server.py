@@ -20,7 +20,7 @@ from nlbpm.ca.environment import (
     broadcast_addresses,
     own_addresses,
 )
-from nlbpm.ca.monitors import Monitors
+from nlbpm.ca.monitors import compile_monitors
 from nlbpm.ca.protocol import VERSION, Command, pack_header, read_text, split_datagram
 from nlbpm.ca.puts import Peer, Writes
 from nlbpm.ca.session import Session
@@ -54,7 +54,7 @@ class Server:
         self._flush_booked = False
         self._last_complaint = -_COMPLAINT_INTERVAL
         self._beacons: Beacons | None = None
-        Monitors(store).updates()  # Compile before the first client comes.
+        compile_monitors()  # Before the first client comes.
 
     def __enter__(self) -> "Server":
         self._loop = asyncio.get_running_loop()
@@ -208,10 +208,7 @@ class Server:
         self._flush_booked = True
 
     def flush(self) -> None:
-        """Send what has been posted now, instead of at the loop's next turn.
-
-        The highest Channel Access priority goes first, then the fewest monitors: feedback before displays.
-        """
+        """Send what has been posted now, instead of at the loop's next turn."""
         self._flush_booked = False
-        for session in sorted(self.sessions, key=lambda session: (-session.priority, len(session.monitors))):
+        for session in sorted(self.sessions, key=Session.rank):
             session.send_updates()

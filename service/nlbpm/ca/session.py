@@ -60,9 +60,9 @@ class Session(Stream):
         self._putting: asyncio.Task[None] | None = None
         self._turn_booked = False
 
-    @property
-    def priority(self) -> int:
-        return self._requests.priority
+    def rank(self) -> tuple[int, int]:
+        """The highest Channel Access priority goes first, then the fewest monitors: feedback before displays."""
+        return -self._requests.priority, len(self.monitors)
 
     def greet(self) -> None:
         self.send(pack_header(Command.VERSION, 0, 0, VERSION, 0, 0))

@@ -29,6 +29,7 @@ CELL = np.dtype(
     ]
 )
 _LEAST_STEP_NS = 1000  # Many clients hold time in a double, which cannot tell nanoseconds apart.
+_STRING = Kind.STRING  # An enum is slow to look in.
 _LAST_STAMP = (2**32 - 1) * 10**9
 
 
@@ -120,6 +121,7 @@ class Store:
             for index, spec in enumerate(specs)
             if not spec.is_number
         }
+        self._each = np.arange(len(specs))
         self.longest_writable = max((spec.length or 1 for spec in specs if spec.writable), default=1)
         self.on_post: Callable[[], None] = lambda: None
         nothing = np.zeros(0, np.int64)
@@ -139,6 +141,13 @@ class Store:
         """Post arrays that share one alarm. They are kept, not copied: the caller leaves them unchanged."""
         self.arrays.update(zip(pvs.tolist(), arrays, strict=True))
         self._post_alike(pvs.ravel(), 0.0, status, severity, stamp)
+
+    def post_array_table(
+        self, pvs: Ints, arrays: Sequence[NDArray[Any]], statuses: Ints, severities: Ints, stamp: int
+    ) -> None:
+        """The same for a (rows, columns) table, where each row shares one alarm. `arrays` go row by row."""
+        self.arrays.update(zip(pvs.ravel().tolist(), arrays, strict=True))
+        self.post_numbers(pvs, np.zeros(pvs.shape), statuses, severities, stamp)
 
     def _post_alike(self, pvs: Ints, value: float, status: int, severity: int, stamp: int) -> None:
         _post_alike(self.cells, pvs, value, int(status), int(severity), int(stamp))
@@ -162,14 +171,17 @@ class Store:
         """Post one PV of any kind, at the host's time unless told otherwise. Text that is too long is cut."""
         index = self.index[name]
         spec = self.specs[index]
-        if spec.kind == Kind.STRING:
+        number = 0.0
+        if spec.kind == _STRING:
             self.arrays[index] = text_array([value] if spec.length is None else value)
-        elif spec.length is not None:
-            if isinstance(value, str):
-                value = np.frombuffer(cut_text(value, spec.length - 1) + b"\0", np.uint8)
+        elif spec.length is None:
+            number = float(value)
+        elif isinstance(value, str):
+            self.arrays[index] = np.frombuffer(cut_text(value, spec.length - 1) + b"\0", np.uint8)
+        else:
             self.arrays[index] = np.asarray(value)
-        number, stamp = float(value) if spec.is_number else 0.0, host_stamp() if stamp is None else stamp
-        self._post_alike(np.array([index]), number, status, severity, stamp)
+        stamp = host_stamp() if stamp is None else stamp
+        self._post_alike(self._each[index : index + 1], number, status, severity, stamp)
 
     def number(self, name: str) -> float:
         return float(self.cells["value"][self.index[name]])

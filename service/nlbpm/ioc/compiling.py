@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 
 from nlbpm.ca.decoding import UPDATE
-from nlbpm.ca.monitors import Monitors
+from nlbpm.ca.monitors import compile_monitors
 from nlbpm.ca.sinks import ScalarSink
-from nlbpm.ca.store import Store
 from nlbpm.compiled.ahead import compile_side_by_side
 from nlbpm.config.ring import Ring
 from nlbpm.config.state import FORMAT, State
@@ -48,7 +47,7 @@ def _watch(ring: Ring) -> None:
 
 
 def _serving(ring: Ring) -> None:
-    Monitors(Store([])).updates()
+    compile_monitors()
     Freshness(len(ring.bpms), 1.0)
     if ring.signals_timing:
         ScalarSink(lambda updates, count: None)

@@ -48,10 +48,13 @@ class OutlinePlots:
         self._meaning = {int(pv): place for place, pv in np.ndenumerate(self._pvs)}
         self._masked, self._offsets = settings.masked, np.full_like(settings.offsets, np.nan)
         self._trusted: dict[tuple[object, int], list[Floats]] = {}
+        self._settings: Settings | None = None
         self.refresh(settings)
 
     def refresh(self, settings: Settings) -> None:
-        offsets = np.nan_to_num(settings.offsets)
+        if settings is self._settings:
+            return
+        self._settings, offsets = settings, np.nan_to_num(settings.offsets)
         changed = (settings.masked != self._masked) | (offsets != self._offsets).any(axis=0)
         self._masked, self._offsets = settings.masked, offsets
         if changed.any():

@@ -80,7 +80,7 @@ class Service:
         self._make_shots_and_optics()
         self._readbacks, self._plots = Readbacks(outputs), PlotPublisher(outputs, settings)
         self._fault_pvs = outputs.each_bpm(["INPUT_FAULT"])
-        self._faults: Ints | None = None
+        self._faults = b""  # as last posted
         post_statics(outputs)
         self._change(state, gains)
 
@@ -217,14 +217,14 @@ class Service:
 
     def _post_input_faults(self, now: float) -> None:
         faults = self.orbit_sources.faults(now)
-        if self.watch.repeating.any() or self.watch.levels.any():
+        if np.count_nonzero(self.watch.repeating) or np.count_nonzero(self.watch.levels):
             self._add_faults_of_watch(faults)
         if self.followed.names:
             if self.assembler is None:
                 faults[self.followed.not_turns] = InputFault.NOT_TURNS
             faults[(faults == InputFault.NONE) & self.settings.held.any(axis=0)] = InputFault.SETTING_HELD
-        if self._faults is None or (faults != self._faults).any():
-            self._faults, stamp = faults, self._around.clock.host_stamp()
+        if faults.tobytes() != self._faults:
+            self._faults, stamp = faults.tobytes(), self._around.clock.host_stamp()
             self._outputs.post("ORBIT:INPUT_FAULT", faults, stamp=stamp)
             self._outputs.post_without_alarm(self._fault_pvs, faults, stamp)
 

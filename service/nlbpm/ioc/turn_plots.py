@@ -107,21 +107,24 @@ class TurnPlots:
             int, tuple[Floats, ...]
         ] = {}  # each BPM's arrays, as they were at the last refresh
         self._getters = [itemgetter(*pvs) for pvs in self._sources.tolist()]
+        self._leaders = self._sources[:, 0].copy()  # A BPM's four are posted together.
         self._seen = np.zeros(len(self._sources), np.int64)
         self._turn = 0
 
     def refresh(self, turn: int) -> None:
         """Follow the served records, and the turn that an operator has chosen."""
         store = self._store
-        cells = store.cells[self._sources[:, 0]]
-        changed = (cells["posts"] != self._seen) | (turn != self._turn)
-        self._seen, self._turn = cells["posts"], turn
-        for bpm in changed.nonzero()[0].tolist():
+        posts = store.cells["posts"][self._leaders]
+        changed = ((posts != self._seen) | (turn != self._turn)).nonzero()[0]
+        self._seen, self._turn = posts, turn
+        if not len(changed):
+            return
+        for bpm in changed.tolist():
             self._served[bpm] = self._getters[bpm](store.arrays)
-        if changed.any():
-            cells = cells[changed]
-            stamp = int(cells["stamp"].max())
-            store.post_deferred(self._views[changed], self._make, cells["status"], cells["severity"], stamp)
+        status, severity, stamps = (
+            store.cells[name][self._leaders[changed]] for name in ("status", "severity", "stamp")
+        )
+        store.post_deferred(self._views[changed], self._make, status, severity, int(stamps.max()))
 
     def _make(self, pv: int) -> Floats:
         bpm, name = self._meaning[pv]

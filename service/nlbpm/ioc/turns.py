@@ -80,28 +80,24 @@ class RecordsPublisher:
         return np.broadcast_to(blank, (len(SERVED_COLUMNS), self._longest))
 
     def _present_faults(self, status: Ints) -> Ints:
-        is_own = (status == self._fitted_status) & self.freshness.has_input
-        faults = np.where(is_own, self._faults, RecordFault.NONE)
-        missing = (status == Status.STALE) & ~is_own & (self.shot_numbers > 0) & ~self.freshness.has_input
-        faults[missing] = RecordFault.MISSED_TRIGGER
-        faults[(status == Status.STALE) & self._not_turns] = RecordFault.NOT_TURNS
+        has_input, is_stale = self.freshness.has_input, status == Status.STALE.value
+        faults = np.where((status == self._fitted_status) & has_input, self._faults, RecordFault.NONE.value)
+        faults[is_stale & (self.shot_numbers > 0) & ~has_input] = RecordFault.MISSED_TRIGGER.value
+        faults[is_stale & self._not_turns] = RecordFault.NOT_TURNS.value
         return faults
 
     def _post(self, chosen: Bools, stamp_if_unusable: int) -> None:
         store, status = self._store, self.freshness.status
         usable = status <= LAST_USABLE
-        alarm, severity = ALARM_STATUS[status], SEVERITY[status]
-        flags = np.column_stack([status, self._present_faults(status), self._usable_turns * usable])
-        flag_alarm, flag_severity = alarm.copy(), STATUS_SEVERITY[status]
-        only_held = self._held & (status == Status.OK)
+        flags = np.array([status, self._present_faults(status), self._usable_turns * usable]).T
+        flag_alarm, flag_severity = ALARM_STATUS[status], STATUS_SEVERITY[status]
+        alarm, severity = flag_alarm.copy(), SEVERITY[status]
+        only_held = self._held & (status == Status.OK.value)
         alarm[only_held], severity[only_held] = HELD
-        stamps = np.where(usable, self._stamps, stamp_if_unusable)
-        kinds = np.column_stack([alarm, severity, stamps])
-        for kind in {tuple(each) for each in kinds[chosen].tolist()}:
-            alike = (chosen & (kinds == kind).all(axis=1)).nonzero()[0]
-            records = [self._record(bpm, usable[bpm]) for bpm in alike.tolist()]
+        stamps, is_usable = np.where(usable, self._stamps, stamp_if_unusable), usable.tolist()
+        for stamp in set(stamps[chosen].tolist()):
+            bpms = (chosen & (stamps == stamp)).nonzero()[0]
+            records = [self._record(bpm, is_usable[bpm]) for bpm in bpms.tolist()]
             arrays = [record[row] for record in records for row in range(len(SERVED_COLUMNS))]
-            store.post_arrays(self._waveforms[alike].ravel(), arrays, *kind)
-            store.post_numbers(
-                self._flags[alike], flags[alike], flag_alarm[alike], flag_severity[alike], kind[2]
-            )
+            store.post_array_table(self._waveforms[bpms], arrays, alarm[bpms], severity[bpms], stamp)
+            store.post_numbers(self._flags[bpms], flags[bpms], flag_alarm[bpms], flag_severity[bpms], stamp)

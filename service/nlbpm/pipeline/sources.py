@@ -48,6 +48,17 @@ def _absent_status(sources: Records, status: Ints) -> None:
         status[bpm] = status_without_data(sources[bpm])
 
 
+@brief_entry
+def _faults(sources: Records, silent_since: float, faults: Ints) -> None:
+    for bpm in range(len(sources)):
+        source = sources[bpm]
+        faults[bpm] = source["fault"]
+        if not is_live(source):
+            faults[bpm] = InputFault.NONE.value
+        elif source["fault"] == InputFault.NONE.value and source["heard_at"] < silent_since:
+            faults[bpm] = InputFault.NO_DATA.value
+
+
 class Sources:
     """What every way of gathering shares. Input `i` is place `i % width` of BPM `i // width`.
 
@@ -60,7 +71,9 @@ class Sources:
         self._sources["needed"] = (1 << width) - 1
         self._sources["awaited_until"] = np.inf
         self._wired = np.ones((bpms, width), np.bool_)
-        self.absent_status()  # Compile.
+        # Compile.
+        self.absent_status()
+        Sources.faults(self, 0.0)
 
     @property
     def dropped(self) -> int:
@@ -96,10 +109,9 @@ class Sources:
 
     def faults(self, now: float) -> Ints:
         """Why each connected BPM is missing, if it is."""
-        fault, none = self._sources["fault"].copy(), InputFault.NONE.value  # NumPy is slow on enums.
-        fault[(fault == none) & self._silent(now)] = InputFault.NO_DATA.value
-        fault[self.absent_status() >= Status.DISCONNECTED.value] = none
-        return fault
+        faults = np.empty(len(self._sources), np.int64)
+        _faults(self._sources, float(now - self.timing.stale_after), faults)
+        return faults
 
     def _silent(self, now: float) -> Bools:
         silent: Bools = now - self._sources["heard_at"] > self.timing.stale_after

@@ -53,6 +53,7 @@ class Assembler(Sources):
         self._backlog = max(_LEAST_BACKLOG, round(_LONGEST_BACKLOG / timing.period))
         # Compile before the first frame.
         self._is_complete(0, 0.0)
+        placing.open_since(self._slots)
         self._take(0, -math.inf)
         self._sources["misses"] = self._sources["fault"] = self._rules["dropped"] = self.dropped
 
@@ -62,12 +63,13 @@ class Assembler(Sources):
 
     def expire(self, now: float) -> list[Frame]:
         """The frames that are past their deadline, or that waited only for a BPM that is now known to be down."""
-        if now >= self.next_deadline:
+        deadline = self.next_deadline
+        if now >= deadline:
             self._sources["misses"][self._silent(now)] = MISSES_UNTIL_DOWN
-        elif now - self._taken_at > self.timing.stale_after and not (self._slot_state == OPEN).any():
+        elif now - self._taken_at > self.timing.stale_after and deadline == math.inf:
             # The whole ring has paused, so whoever missed its last frames has an equal chance at the next.
             self._sources["misses"] = 0
-        return self._overdue(now)
+        return [] if deadline == math.inf else self._overdue(now)
 
     @property
     def dropped(self) -> int:
@@ -75,8 +77,7 @@ class Assembler(Sources):
 
     @property
     def next_deadline(self) -> float:
-        earliest = self._came_at.min(initial=math.inf, where=self._slot_state == OPEN)
-        return float(earliest) + self.timing.deadline
+        return placing.open_since(self._slots) + self.timing.deadline
 
     def held_values(self) -> Floats:
         """The values that may yet come out in a frame."""

@@ -5,7 +5,7 @@ import numpy as np
 from nlbpm.arrays import Floats, Ints, Records
 from nlbpm.compiled.parts import brief_entry, inlined, part
 from nlbpm.pipeline.frames.delay import follow_delay, follow_step, forget_delay
-from nlbpm.pipeline.frames.layout import INVALID_SEVERITY, NEVER
+from nlbpm.pipeline.frames.layout import INVALID_SEVERITY, NEVER, OPEN
 from nlbpm.pipeline.sources import MISSES_UNTIL_DOWN, is_live, status_without_data
 from nlbpm.pipeline.status import InputFault, Status
 
@@ -41,6 +41,16 @@ def all_have_come(entries: Records, sources: Records, now: float) -> bool:
 @brief_entry
 def is_complete(entries: Records, sources: Records, now: float) -> bool:
     return all_have_come(entries, sources, now)
+
+
+@brief_entry
+def open_since(slots: Records) -> float:
+    """When the oldest open frame came; infinite if there is none."""
+    earliest = np.inf
+    for slot in range(len(slots)):
+        if slots[slot]["state"] == OPEN:
+            earliest = min(earliest, slots[slot]["came_at"])
+    return earliest
 
 
 @inlined
