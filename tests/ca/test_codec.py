@@ -3,6 +3,7 @@
 import asyncio
 import select
 import socket
+import time
 from itertools import pairwise
 
 import caproto
@@ -11,13 +12,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nlbpm.ca.array_batches import ArrayBatchSink
 from nlbpm.ca.channels import find_channel
 from nlbpm.ca.circuit import Circuit
 from nlbpm.ca.encoding import Encoder
 from nlbpm.ca.links import Link
 from nlbpm.ca.monitors import Monitors
 from nlbpm.ca.protocol import WIRE_TYPES, Kind
-from nlbpm.ca.sinks import ArrayBatchSink, ArraySink, ScalarSink
+from nlbpm.ca.sinks import ArraySink, ScalarSink
 from nlbpm.ca.store import PvSpec, Store
 
 stamps = st.integers(1, 2**31 * 10**9)
@@ -165,27 +167,32 @@ def test_arrays_are_decoded_however_the_stream_is_split_and_cut_when_too_long(ki
     kind=st.sampled_from([1, 2, 4, 5, 6]),
     sent=st.lists(
         st.tuples(
-            st.sampled_from([0, 1, 2, 3, 4000]),
+            st.sampled_from([0, 1, 2, 3, 4, 4000]),
             st.sampled_from([0, 1, 3, 1000, 2001, 70_000]),
             st.integers(0, 3),
         ),
         max_size=12,
     ),
     cuts=cuts,
+    patience=st.sampled_from([0, 1000]),
 )
-def test_arrays_in_batches_are_those_that_come_singly_in_the_same_order(kind, sent, cuts):
+def test_arrays_in_batches_are_those_that_come_singly_in_the_same_order(kind, sent, cuts, patience):
     stream = b"".join(
         caproto_update(14 + kind, np.arange(length) % 100 + number, (number, severity), 99 + number, index)
         for number, (index, length, severity) in enumerate(sent)
     )
     singly, in_batches = [], []
     assert not receive(ArraySink(lambda *each: singly.append(each), 2000), kind, stream, cuts)
-    assert not receive(ArrayBatchSink(in_batches.append, 2000), kind, stream, cuts)
+    sink = ArrayBatchSink(in_batches.append, list(Owner.names), 2000, patience)
+    assert not receive(sink, kind, stream, cuts)
+    sink.flush()
     assert [
-        (index, values.tolist(), stamp, severity, batch.length)
+        (index, batch.values[row].tolist(), stamp, severity, row in batch.cut)
         for batch in in_batches
-        for (index, _, stamp, severity), values in zip(batch.updates.tolist(), batch.values, strict=True)
-    ] == [(index, each.values.tolist(), each.stamp, each.severity, each.length) for index, each in singly]
+        for row, (index, _, stamp, severity) in enumerate(batch.updates.tolist())
+    ] == [
+        (index, each.values.tolist(), each.stamp, each.severity, each.length > 2000) for index, each in singly
+    ]
     assert all(len(set(batch.updates["input"])) == len(batch.updates) for batch in in_batches)
     assert len(singly) == sum(index != 4000 for index, *_ in sent)
 
@@ -206,7 +213,31 @@ def test_an_update_for_a_pv_that_this_server_does_not_have_is_ignored():
     assert received == [(1, 2.0, 5, 0)]
 
 
-@pytest.mark.parametrize("sink", [ArraySink, ArrayBatchSink])
+def test_a_batch_goes_at_once_when_it_is_whole_and_after_a_while_when_it_is_not():
+    def take(sink, indices):
+        stream = b"".join(caproto_update(15, [1, 2], (0, 0), 5, index) for index in indices)
+        assert sink.take_batch(np.frombuffer(stream, np.uint8).copy(), 0, len(stream), np.ones(3, bool))
+
+    async def run():
+        batches = asyncio.Queue()
+        patient, hasty = (
+            ArrayBatchSink(batches.put_nowait, ["a", "", "c"], 9, wait) for wait in (1000, 0.05)
+        )
+        take(patient, [2])
+        between = time.monotonic()
+        assert batches.empty()
+        take(patient, [0])
+        whole = batches.get_nowait()
+        assert whole.updates["input"].tolist() == [2, 0] and whole.came_at <= between
+        take(hasty, [2])
+        assert (await asyncio.wait_for(batches.get(), 30)).updates["input"].tolist() == [2]
+
+    asyncio.run(run())
+
+
+@pytest.mark.parametrize(
+    "sink", [ArraySink, lambda deliver, most: ArrayBatchSink(deliver, list("abcde"), most, 0)]
+)
 def test_an_update_that_is_shorter_than_it_claims_closes_the_connection(sink):
     first = caproto_update(20, [1.0, 2.0], (0, 0), 5, 1)
     stream = bytearray(first)

@@ -42,14 +42,6 @@ class ArrayUpdate(NamedTuple):
     length: int = 0  # how many elements the server sent; more than `values` holds if it was cut
 
 
-class ArrayBatch(NamedTuple):
-    """Updates of one type and length that came one after another, at most one of each PV."""
-
-    updates: Records  # of UPDATE, with no value
-    values: NDArray[Any]  # a row for each, as in an ArrayUpdate
-    length: int
-
-
 @inlined
 def _get(data: Bytes, at: int, size: int) -> int:
     """With indices that cannot be negative, the compiler makes one load of this."""
@@ -87,37 +79,47 @@ def decode_scalars(data: Bytes, start: int, end: int, subscribed: Bools, out: Re
 
 
 @brief_entry
-def _decode_heads(data: Bytes, start: int, size: int, unseen: Bools, out: Records) -> int:
-    """Of the run of updates that are like the first. It ends before a PV's second."""
-    for count in range(len(out)):
-        if not _take_head(data, start + count * size, _get(data, start, 8), unseen, out[count]):
-            return count
-        unseen[out[count]["input"]] = False
-    return len(out)
+def _decode_heads(
+    data: Bytes, start: int, end: int, size: int, subscribed: Bools, seen: Bools, out: Records, first: int
+) -> int:
+    count = 0
+    while start + (count + 1) * size <= end and first + count < len(out):
+        update = out[first + count]
+        if not _take_head(data, start + count * size, _get(data, start, 8), subscribed, update):
+            break
+        if seen[update["input"]]:
+            break
+        seen[update["input"]] = True
+        count += 1
+    return count
 
 
 def compile_array_decoding() -> None:
-    _decode_heads(np.zeros(0, np.uint8), 0, 0, np.zeros(0, np.bool_), np.zeros(0, UPDATE))
+    none = np.zeros(0, np.bool_)
+    _decode_heads(np.zeros(0, np.uint8), 0, 0, 1, none, none, np.zeros(0, UPDATE), 0)
 
 
 def decode_arrays(
-    data: Bytes, start: int, end: int, subscribed: Bools, most: int
-) -> tuple[ArrayBatch | None, int]:
-    """The run of good updates at `start` that need no cutting, and its length in bytes."""
+    data: Bytes, start: int, end: int, subscribed: Bools, seen: Bools, most: int, out: Records, first: int
+) -> tuple[list[NDArray[Any]], int]:
+    """The values of the run of good updates at `start` that have one type and length, and its size in bytes.
+
+    It ends before a PV that has been `seen`, and before one that needs cutting. The rest of each goes to `out`, from
+    row `first` on. The values share one copy of the run.
+    """
     if end - start < _HEAD_SIZE:
-        return None, 0
+        return [], 0
     command, payload_size, data_type, length, _, _ = HEADER.unpack_from(data.data, start)
     if command != _EVENT_ADD or payload_size == _EXTENDED or data_type not in _LAYOUTS or length > most:
-        return None, 0
+        return [], 0
     (offset, element), size = _LAYOUTS[data_type], HEADER.size + payload_size
     if offset + length * element.itemsize > payload_size or size > end - start:
-        return None, 0
-    updates = np.zeros((end - start) // size, UPDATE)
-    if not (count := _decode_heads(data, start, size, subscribed.copy(), updates)):
-        return None, 0
+        return [], 0
+    if not (count := _decode_heads(data, start, end, size, subscribed, seen, out, first)):
+        return [], 0
     run = data.data[start : start + count * size].tobytes()
-    values = np.ndarray((count, length), element, run, HEADER.size + offset, (size, element.itemsize))
-    return ArrayBatch(updates[:count], values, length), len(run)
+    rows = np.ndarray((count, length), element, run, HEADER.size + offset, (size, element.itemsize))
+    return [rows[row] for row in range(count)], len(run)
 
 
 def decode_array(header: Header, payload: memoryview, most: int) -> ArrayUpdate:

@@ -1,4 +1,4 @@
-"""The ways to receive monitors: numeric scalars in batches, arrays singly or in batches, or states with their names."""
+"""The ways to receive monitors: numeric scalars in batches, arrays singly, or states with their names."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,11 +12,8 @@ from nlbpm.ca.decoding import (
     SCALAR_SIZE,
     SCALAR_TYPE,
     UPDATE,
-    ArrayBatch,
     ArrayUpdate,
-    compile_array_decoding,
     decode_array,
-    decode_arrays,
     decode_scalars,
     decode_states,
 )
@@ -113,25 +110,6 @@ class ArraySink(Sink):
 
     def take_update(self, index: int, header: Header, payload: memoryview) -> None:
         self._deliver(index, decode_array(header, payload, self._most))
-
-
-class ArrayBatchSink(ArraySink):
-    """Calls `deliver(batch)` with what has come together, in the order that it came."""
-
-    def __init__(self, deliver: Callable[[ArrayBatch], None], most: int) -> None:
-        super().__init__(self._deliver_alone, most)
-        self._deliver_batch = deliver
-        compile_array_decoding()
-
-    def take_batch(self, data: Bytes, start: int, end: int, subscribed: Bools) -> int:
-        batch, size = decode_arrays(data, start, end, subscribed, self._most)
-        if batch is not None:
-            self._deliver_batch(batch)
-        return size
-
-    def _deliver_alone(self, index: int, update: ArrayUpdate) -> None:
-        head = np.array([(index, 0.0, update.stamp, update.severity)], UPDATE)
-        self._deliver_batch(ArrayBatch(head, update.values[None], update.length))
 
 
 class State(NamedTuple):

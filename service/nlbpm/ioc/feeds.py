@@ -9,11 +9,12 @@ from typing import Self
 import numpy as np
 
 from nlbpm.arrays import Records
+from nlbpm.ca.array_batches import ArrayBatch, ArrayBatchSink
 from nlbpm.ca.client import Client, Link
-from nlbpm.ca.decoding import UPDATE, ArrayBatch, ArrayUpdate
+from nlbpm.ca.decoding import UPDATE, ArrayUpdate
 from nlbpm.ca.environment import ClientSettings
 from nlbpm.ca.protocol import Severity
-from nlbpm.ca.sinks import ArrayBatchSink, ArraySink, ScalarSink, State, StateSink
+from nlbpm.ca.sinks import ArraySink, ScalarSink, State, StateSink
 from nlbpm.config.ring import Ring
 from nlbpm.pipeline.followed import Followed
 from nlbpm.pipeline.frames import Assembler, Frame
@@ -22,6 +23,8 @@ from nlbpm.pipeline.shots.shot import Shot, WaveformBatch
 from nlbpm.pipeline.sources import Sources
 
 _LONGEST_TICK = 0.05
+# How long waveforms may wait to be gathered with others. Their arrivals are then known to no better than that.
+_PATIENCE_IN_PERIODS, _MOST_PATIENCE = 0.05, 0.005
 OnTick = Callable[[float], None]
 
 
@@ -160,25 +163,28 @@ class TurnsFeed(Feed):
         super().__init__(gatherer.sources, on_tick)
         self._gatherer, self._on_shot = gatherer, on_shot
         self._padded = np.zeros(len(gatherer.names), np.bool_)
-        self.clients = [
-            Client(gatherer.names, ArrayBatchSink(self._add, ring.max_turns), searching, self._link_changed)
-        ]
+        timing = gatherer.sources.timing
+        patience = 0.0 if timing.single_shots else min(_PATIENCE_IN_PERIODS * timing.period, _MOST_PATIENCE)
+        self._sink = ArrayBatchSink(self._add, gatherer.names, ring.max_turns, patience)
+        self._closing.callback(self._sink.discard)
+        self.clients = [Client(gatherer.names, self._sink, searching, self._link_changed)]
 
     def _link_changed(self, index: int, link: Link) -> None:
+        self._sink.flush()
         self._padded[index] = link.padded
         super()._link_changed(index, link)
 
     def _add(self, batch: ArrayBatch) -> None:
-        updates, values, length = batch
-        padded, cut = self._padded[updates["input"]], np.zeros(len(updates), np.bool_)
-        if length > values.shape[1]:
+        padded, cut = self._padded[batch.updates["input"]], np.zeros(len(batch.values), np.bool_)
+        for row in batch.cut:
             # An old server fills a waveform up with zeros, so one that ends in them has lost no turn.
-            cut = ~padded | (values[:, -1] != 0)
-        waveforms = WaveformBatch(updates, list(values), cut, padded)
-        for shot in self._gatherer.add_all(waveforms, time.monotonic()):
+            cut[row] = not padded[row] or batch.values[row][-1] != 0
+        waveforms = WaveformBatch(batch.updates, batch.values, cut, padded)
+        for shot in self._gatherer.add_all(waveforms, batch.came_at):
             self._on_shot(shot)
 
     def _expire(self, now: float) -> None:
+        self._sink.flush()
         for shot in self._gatherer.expire(now):
             self._on_shot(shot)
 

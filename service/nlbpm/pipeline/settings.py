@@ -82,4 +82,4 @@ class Settings:
 
     def usable_inputs(self, status: Ints) -> Ints:
         """The status of a frame's or a shot's inputs, with the BPMs that these settings cannot measure left out."""
-        return np.where(self.unset & (status == Status.OK), Status.NO_SETTING, status)
+        return np.where(self.unset & (status == Status.OK.value), Status.NO_SETTING.value, status)

@@ -66,16 +66,21 @@ class Shot:
 
     def under(self, settings: Settings) -> "Shot":
         """As it is to be fitted. The masks and enables may have changed since it was gathered."""
-        waveforms, complete = [], []
-        for bpm, (own, masked) in enumerate(zip(self.waveforms, settings.masked.tolist(), strict=True)):
-            in_use = (
-                own if masked < 0 else [None if at % 4 == masked else each for at, each in enumerate(own)]
+        waveforms, masks = list(self.waveforms), settings.masked.tolist()
+        complete = np.ones(len(waveforms), np.bool_)
+        for bpm in {bpm for bpm, own in enumerate(waveforms) for each in own if each is None}:
+            complete[bpm] = all(
+                each is not None or at % 4 == masks[bpm] for at, each in enumerate(waveforms[bpm])
             )
-            complete.append(not [at for at, each in enumerate(own) if each is None and at % 4 != masked])
-            waveforms.append(_without_padding(in_use) if bpm in self.padded else in_use)
-        unblamed = (self.status == Status.OK) | (self.status == Status.DISABLED)
-        status = np.where(complete, Status.OK, np.where(unblamed, Status.STALE, self.status))
-        status[~settings.enabled] = Status.DISABLED
+        for bpm in (settings.masked >= 0).nonzero()[0].tolist():
+            waveforms[bpm] = [
+                None if at % 4 == masks[bpm] else each for at, each in enumerate(waveforms[bpm])
+            ]
+        for bpm in self.padded:
+            waveforms[bpm] = _without_padding(waveforms[bpm])
+        unblamed = (self.status == Status.OK.value) | (self.status == Status.DISABLED.value)
+        status = np.where(complete, Status.OK.value, np.where(unblamed, Status.STALE.value, self.status))
+        status[~settings.enabled] = Status.DISABLED.value
         return replace(self, waveforms=waveforms, status=settings.usable_inputs(status), cut=set(self.cut))
 
 
