@@ -155,7 +155,7 @@ class Trial(ExitStack):
         counts = np.bincount(numbers[ours] - frames.start, minlength=len(frames))
         return np.where(counts >= len(self._names), last, np.nan)
 
-    async def start(self):
+    async def start(self, ready="serving"):
         """Seconds from its start until the first whole frame. They come singly, so that a slow IOC has one too."""
         sent = []
 
@@ -163,7 +163,7 @@ class Trial(ExitStack):
             sent.append(await self.electronics.send(self.electronics.period / 1e9))
             await asyncio.sleep(0.2)
 
-        await self.ioc.until(lambda: "serving" in self.ioc.log)
+        await self.ioc.until(lambda: ready in self.ioc.log)
         self.enter_context(listen(self.ioc.port, self._names, self._sink))
         await self.ioc.until(lambda: sent and np.isfinite(self._arrivals(sent[-1])).any(), send)
         return time.monotonic() - self._started_at

@@ -19,21 +19,23 @@ def _empty_caches(folder):
 
 
 async def _start(waveforms, cores=None):
-    """Seconds until the first whole frame. It returns when a shot has been served too."""
+    """Seconds until the first whole frame, and until the first shot's optics."""
+    began = time.monotonic()
     with Trial("nlbpm", 100, 100, waveforms=waveforms, turns_rate=1) as trial:
         if cores:
             os.sched_setaffinity(trial.ioc.popen.pid, cores)
-        seconds, phases = await trial.start(), []
+        seconds, phases = await trial.start(ready="on port"), []
         sink = ArraySink(lambda _, update: phases.append(update.severity < Severity.INVALID), 100)
         with listen(trial.ioc.port, ["OUT:OPTICS:PHASE_X"], sink):
             await trial.ioc.until(lambda: any(phases))
-    return seconds
+        return seconds, time.monotonic() - began
 
 
 def _cold(waveforms, title, cores):
     with tempfile.TemporaryDirectory() as folder:
         _empty_caches(folder)
-        row(f"Empty caches, {title}", f"{asyncio.run(_start(waveforms, cores)):.1f} s")
+        frame, shot = asyncio.run(_start(waveforms, cores))
+        row(f"Empty caches, {title}", f"{frame:.1f} s; {shot:.1f} s to the first shot")
 
 
 def _compiled(waveforms):
@@ -43,7 +45,7 @@ def _compiled(waveforms):
         subprocess.run([sys.executable, "-m", "nlbpm", "compile", ring], check=True, capture_output=True)
         row("nlbpm compile", f"{time.monotonic() - began:.1f} s")
         cached = set(Path(folder).rglob("*"))
-        seconds = asyncio.run(_start(waveforms))
+        seconds, _ = asyncio.run(_start(waveforms))
         row("  then, to the first whole frame", f"{seconds:.1f} s", "under 3", seconds < 3)
         late = sorted(path.name for path in set(Path(folder).rglob("*")) - cached)
         row("  left for the IOC to compile", " ".join(late) or "nothing", "nothing", not late)

@@ -9,7 +9,7 @@ from support.processes import NLBPM
 
 KERNELS = """
 import os, sys
-from nlbpm.compiled.ahead import compile_side_by_side, is_compiled
+from nlbpm.compiled.ahead import compile_later, compile_side_by_side, is_compiled
 from nlbpm.compiled.jit import kernel
 
 @kernel()
@@ -29,6 +29,8 @@ parent, jobs = os.getpid(), [lambda: double(3), in_the_child]
 print(is_compiled(jobs[0]), flush=True)
 compile_side_by_side(jobs)
 print(all(map(is_compiled, jobs)), square(3), double(3), len(square.stats.cache_hits))
+if compile_now := compile_later([lambda: square(0.5)]):
+    print(is_compiled(lambda: square(0.5)), compile_now() or is_compiled(lambda: square(0.5)))
 """
 
 
@@ -36,7 +38,7 @@ print(all(map(is_compiled, jobs)), square(3), double(3), len(square.stats.cache_
 def test_another_process_compiles_into_the_cache_and_only_while_that_is_empty(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS)
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    for expected in ("False\nchild\nTrue 9 6 1\n", "True\nTrue 9 6 1\n"):
+    for expected in ("False\nchild\nTrue 9 6 1\nFalse True\n", "True\nTrue 9 6 1\n"):
         done = subprocess.run(
             [sys.executable, tmp_path / "kernels.py"], env=env, capture_output=True, text=True, timeout=60
         )

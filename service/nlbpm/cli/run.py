@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     from nlbpm.ca.environment import ClientSettings, ServerSettings
     from nlbpm.config.ring import load_ring
     from nlbpm.ioc.app import Ioc
-    from nlbpm.ioc.compiling import compile_kernels
+    from nlbpm.ioc.compiling import compile_frames_first
     from nlbpm.ioc.tuning import keep_pauses_short, reuse_freed_memory
     from nlbpm.supervision import logging_to_stderr, notify_systemd, run_until_stopped
 
@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> int:
         ring = load_ring(args.ring)
         if args.state_dir is not None:
             ring = ring.with_state_dir(args.state_dir)
-        compile_kernels(ring)
-        ioc = Ioc(ring, ServerSettings.from_environment(), ClientSettings.from_environment())
+        compile_shots = compile_frames_first(ring)
+        ioc = Ioc(ring, ServerSettings.from_environment(), ClientSettings.from_environment(), compile_shots)
         keep_pauses_short()
         return run_until_stopped(
             lambda: ioc.run(lambda: notify_systemd("READY=1"), lambda: notify_systemd("WATCHDOG=1"))

@@ -1,11 +1,12 @@
 """The IOC: the service, with the sockets, threads and clocks that it runs on."""
 
 import asyncio
+import gc
 import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, closing
 from functools import partial
 from typing import Any
 
@@ -34,10 +35,19 @@ log = logging.getLogger(__name__)
 
 
 class Ioc:
-    """Everything is compiled and restored when it is made; `run` opens the sockets."""
+    """Everything is compiled and restored when it is made; `run` opens the sockets.
 
-    def __init__(self, ring: Ring, serving: ServerSettings, searching: ClientSettings) -> None:
-        self.ring, self.outputs = ring, Outputs(ring)
+    Given `compile_shots`, it leaves the kernels of shots to that, and runs it while it already takes frames.
+    """
+
+    def __init__(
+        self,
+        ring: Ring,
+        serving: ServerSettings,
+        searching: ClientSettings,
+        compile_shots: Callable[[], None] | None = None,
+    ) -> None:
+        self.ring, self.outputs, self._compile_shots = ring, Outputs(ring), compile_shots
         self._closing = ExitStack()
         gains = ring.read_gains()
         self._saver = Saver(self.outputs)
@@ -56,6 +66,7 @@ class Ioc:
             on_frame=self._send_frame,
             on_orbit=partial(self._tables.post_soon, "ORBIT"),
             on_optics=partial(self._tables.post_soon, "OPTICS"),
+            shots_wait=compile_shots is not None,
         )
         self.service = Service(self.outputs, self._saver.state, gains, around)
         self._watch_saver = WatchSaver(ring, self.service.watch, self._saver)
@@ -107,20 +118,29 @@ class Ioc:
             parts: list[AbstractContextManager[Any]] = [self.server, self._tables]
             for part in (*parts, *self._settings_clients, *self._feeds):
                 stack.enter_context(part)
-            log.info(
-                "serving %d PVs of %d BPMs as %s* on port %d, in %s mode",
-                len(self.outputs.store.specs),
-                len(self.ring.bpms),
-                self.ring.prefix,
-                self.server.port,
-                "linear" if self.service.settings.linear else "nonlinear",
-            )
-            on_ready()
             tasks = self._keep_beating(on_alive), self._saver.keep_saving(), self._watch_saver.keep_saving()
             try:
-                await asyncio.gather(*tasks)
+                await asyncio.gather(self._get_ready(on_ready), *tasks)
             finally:
                 await self._watch_saver.save_at_exit()
+
+    async def _get_ready(self, on_ready: Callable[[], None]) -> None:
+        if self._compile_shots and (shots := self.service.shots):
+            log.info("the orbit is on port %d; shots wait until their fit is compiled", self.server.port)
+            with closing(Worker("compiling")) as worker:
+                await worker.submit(self._compile_shots)
+                await worker.submit(shots.load_kernels)
+            gc.freeze()  # as at the start, or a full collection would search the kernels
+            shots.begin()
+        log.info(
+            "serving %d PVs of %d BPMs as %s* on port %d, in %s mode",
+            len(self.outputs.store.specs),
+            len(self.ring.bpms),
+            self.ring.prefix,
+            self.server.port,
+            "linear" if self.service.settings.linear else "nonlinear",
+        )
+        on_ready()
 
     async def _keep_beating(self, on_alive: Callable[[], None]) -> None:
         while True:

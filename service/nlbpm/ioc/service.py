@@ -5,6 +5,7 @@ It opens no socket, starts no thread and reads no clock of its own, so a test ca
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ class Surroundings:
     on_orbit: Callable[[], None] = lambda: None  # after each post of the orbit's vectors
     on_optics: Callable[[], None] = lambda: None  # and of one plane's optics
     run_optics: RunJob | None = None  # beside `run_job`, where there is a core for it
+    shots_wait: bool = False  # for whoever runs the service to call `load_kernels` and `begin` on its `shots`
 
 
 class Service:
@@ -88,7 +90,7 @@ class Service:
         ring, outputs, settings, around = self._ring, self._outputs, self.settings, self._around
         from_turns = None
         if ring.optics:
-            solver = make_solver(ring, ring.optics)
+            solver = cache(partial(make_solver, ring, ring.optics))
             publishers = [OpticsPublisher(outputs, plane, around.on_optics) for plane in (0, 1)]
             if ring.phase_source == "turns":
                 from_turns = TurnOptics(solver, around.tunes, publishers, around.run_optics)
@@ -97,7 +99,7 @@ class Service:
                 rests_on = self._signals, self.orbit
                 self.lockins = [
                     LockinService(
-                        ring, plane, solver, around.tunes, publisher, *rests_on, settings, around.clock
+                        ring, plane, solver(), around.tunes, publisher, *rests_on, settings, around.clock
                     )
                     for plane, publisher in enumerate(publishers)
                 ]
@@ -115,6 +117,9 @@ class Service:
                 run_job=around.run_job,
                 on_frame=self._end_frame,
             )
+            if not around.shots_wait:
+                self.shots.load_kernels()
+                self.shots.begin()
 
     @property
     def orbit_is_being_refitted(self) -> bool:

@@ -40,7 +40,7 @@ RunJob = Callable[[Callable[[], Any], Callable[[Any], None]], None]
 
 @dataclass(frozen=True)
 class TurnOptics:
-    solver: OpticsSolver
+    solver: Callable[[], OpticsSolver]  # The first call makes it, and compiles its kernels.
     tunes: Callable[[], Tunes]
     publishers: Sequence[OpticsPublisher]
     run_job: RunJob | None = None  # on a thread of their own, so that the next shot can be fitted meanwhile
@@ -91,12 +91,22 @@ class ShotsService:
         self._stamper, self._lone_stamper = Stamper(timing), Stamper(timing)
         self._served: dict[int, _Served] = {}  # by number
         self._ring_number = self._processed = 0
-        self._is_fitting, self._unfinished = False, 0
+        self._has_begun, self._is_fitting, self._unfinished = False, False, 0
         # A single shot can come again with more BPMs, and must then find itself served.
         self._most_unfinished = 2 if optics and optics.run_job and not timing.single_shots else 1
         self._looked_at, self._paused_for = clock.now(), 0.0
         outputs.post("RECORDS", 0)
-        compile_turn_fit(outputs.ring, settings)
+
+    def load_kernels(self) -> None:
+        """Any thread may call it."""
+        compile_turn_fit(self._outputs.ring, self._settings)
+        if self._optics:
+            self._optics.solver()
+
+    def begin(self) -> None:
+        """Call it after `load_kernels`. Until then shots wait in the queue, and grow older."""
+        self._has_begun = True
+        self._start_next()
 
     @property
     def dropped(self) -> int:
@@ -137,7 +147,7 @@ class ShotsService:
 
     def _start_next(self) -> None:
         """New shots come first, so no stream of puts can starve them."""
-        if self._is_fitting or self._unfinished == self._most_unfinished:
+        if not self._has_begun or self._is_fitting or self._unfinished == self._most_unfinished:
             return
         now = self._clock.now()
         outdated = (each.shot for number, each in self._served.items() if self._is_outdated(number))
@@ -171,7 +181,7 @@ class ShotsService:
         finish = partial(self._finish, job, judged, replace(fitted, records=None))
         self._is_fitting = False
         if self._optics and fitted.records and job.tunes is not None and not job.shot.lone:
-            solver, run_job = self._optics.solver, self._optics.run_job or self._run_job
+            solver, run_job = self._optics.solver(), self._optics.run_job or self._run_job
             run_job(partial(solver.from_turns, fitted.records, settings.linear, job.tunes), finish)
             self._start_next()
         else:
