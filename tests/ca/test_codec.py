@@ -213,7 +213,7 @@ def test_an_update_for_a_pv_that_this_server_does_not_have_is_ignored():
     assert received == [(1, 2.0, 5, 0)]
 
 
-def test_a_batch_goes_at_once_when_it_is_whole_and_after_a_while_when_it_is_not():
+def test_a_batch_goes_at_once_when_it_is_whole_and_after_a_while_when_it_is_not(monkeypatch):
     def take(sink, indices):
         stream = b"".join(caproto_update(15, [1, 2], (0, 0), 5, index) for index in indices)
         assert sink.take_batch(np.frombuffer(stream, np.uint8).copy(), 0, len(stream), np.ones(3, bool))
@@ -231,6 +231,14 @@ def test_a_batch_goes_at_once_when_it_is_whole_and_after_a_while_when_it_is_not(
         assert whole.updates["input"].tolist() == [2, 0] and whole.came_at <= between
         take(hasty, [2])
         assert (await asyncio.wait_for(batches.get(), 30)).updates["input"].tolist() == [2]
+
+        take(hasty, [2])
+        after_a_pause = time.monotonic() + 1
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "monotonic", lambda: after_a_pause)
+            take(hasty, [0])
+        hasty.flush()
+        assert [batches.get_nowait().came_at == after_a_pause for _ in range(2)] == [False, True]
 
     asyncio.run(run())
 

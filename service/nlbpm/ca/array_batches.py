@@ -42,6 +42,7 @@ class ArrayBatchSink(ArraySink):
         compile_array_decoding()
 
     def take_batch(self, data: Bytes, start: int, end: int, subscribed: Bools) -> int:
+        self._flush_if_overdue()
         values, size = decode_arrays(
             data, start, end, subscribed, self._seen, self._most, self._updates, len(self._values)
         )
@@ -64,7 +65,13 @@ class ArrayBatchSink(ArraySink):
             self._timer.cancel()
             self._timer = None
 
+    def _flush_if_overdue(self) -> None:
+        """After a pause of this process the sockets are read before the timer runs, and what they bring came later."""
+        if self._values and time.monotonic() - self._came_at > self._patience:
+            self.flush()
+
     def _add_one(self, index: int, update: ArrayUpdate) -> None:
+        self._flush_if_overdue()
         if self._seen[index]:
             self.flush()
         row = len(self._values)
@@ -77,7 +84,7 @@ class ArrayBatchSink(ArraySink):
         if not self._values:
             self._came_at = time.monotonic()
         self._values += values
-        if len(self._values) == self._pvs or time.monotonic() - self._came_at >= self._patience:
+        if len(self._values) == self._pvs or self._patience == 0:
             self.flush()
         elif self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(self._patience, self.flush)
