@@ -48,8 +48,12 @@ async def servers():
     row("  CPU, nlbpm / base", f"{ours.cpu_ms / base.cpu_ms:.2f}", "at most 1", ours.cpu_ms <= base.cpu_ms)
 
 
+def is_behind(result):
+    """It loses over 1% of the frames, or they or their sender are 0.1 s late."""
+    return result.lost > 0.01 * result.frames or result.latency_ms(50) > 100 or result.slipped
+
+
 async def rates():
-    """An IOC is behind when it loses over 1% of the frames, or when they or their sender are 0.1 s late."""
     keeping_up = dict.fromkeys(NAMES, 0)
     for rate in RATES:
         for ioc in list(keeping_up if rate != 1000 else NAMES):
@@ -65,12 +69,27 @@ async def rates():
                 )
             if ioc not in keeping_up:
                 continue
-            if result.lost > 0.01 * result.frames or result.latency_ms(50) > 100 or result.slipped:
+            if is_behind(result):
                 row(f"{NAMES[ioc]} holds {keeping_up.pop(ioc)} Hz, and is behind at {rate} Hz", result)
             else:
                 keeping_up[ioc] = rate
     for ioc, rate in keeping_up.items():
         row(f"{NAMES[ioc]} still holds {rate} Hz", "")
+
+
+async def fastest():
+    """nlbpm alone, for longer at each rate."""
+    for feedback, client in ((False, "500 scalars"), (True, "ORBIT:XY")):
+        held = 0
+        for rate in RATES[RATES.index(3000) :]:
+            with Trial("nlbpm", 100, rate, feedback=feedback) as trial:
+                await trial.start()
+                result = await trial.burst(10)
+            row(f"  {rate} Hz", result)
+            if is_behind(result):
+                break
+            held = rate
+        row(f"Frame rate held, with a client of {client}", f"{held} Hz", "at least 4000", held >= 4000)
 
 
 async def scale():
@@ -127,7 +146,7 @@ async def records():
     row("  latency at 50% and 99%, during / alone", f"{median:.2f}, {tail:.2f}", "at most 2", tail <= 2)
 
 
-ROWS = {each.__name__: each for each in (frame, servers, rates, scale, displays, records)}
+ROWS = {each.__name__: each for each in (frame, servers, rates, fastest, scale, displays, records)}
 
 
 async def main(names):

@@ -39,7 +39,7 @@ class Run:
     peak: int  # bytes
 
 
-class Acquisition(ExitStack):
+class ShotTrial(ExitStack):
     """An IOC on a source of 16-bit waveforms. `monitored` adds a client of every BPM's x and y turns."""
 
     def __init__(self, turns, rate, bpms=100, optics=True, monitored=False, threads=1):
@@ -72,16 +72,16 @@ class Acquisition(ExitStack):
         return Run(sent - shots, cores, turn_ns, self.ioc.peak_resident())
 
 
-async def acquire(shots, *arguments, **options):
-    with Acquisition(*arguments, **options) as acquisition:
-        await acquisition.start()
-        return await acquisition.run(shots)
+async def run_shots(shots, *arguments, **options):
+    with ShotTrial(*arguments, **options) as trial:
+        await trial.start()
+        return await trial.run(shots)
 
 
 async def _beside_polynomial(title, limit, **options):
-    with Acquisition(16_384, 2, **options) as acquisition:
-        await acquisition.start()
-        rounds = [(await acquisition.run(8), polynomial_ns()) for _ in range(5)]
+    with ShotTrial(16_384, 2, **options) as trial:
+        await trial.start()
+        rounds = [(await trial.run(8), polynomial_ns()) for _ in range(5)]
     turn_ns = statistics.median(run.turn_ns for run, _ in rounds)
     ratio = statistics.median(run.turn_ns / peer for run, peer in rounds)
     figure = f"{turn_ns:.0f} ns, {ratio:.2f} times the polynomial; {sum(run.lost for run, _ in rounds)} lost"
@@ -101,16 +101,21 @@ async def monitored():
 
 
 async def short():
-    run = await acquire(150, 1024, 10, monitored=True)
-    figure = f"{run.cores:.2f} of a core; {run.lost} of 150 lost; {run.peak / MEGABYTE:.0f} MB"
-    row("100 × 1,024 at 10 Hz, with optics, x and y monitored", figure, "at most 0.25", run.cores <= 0.25)
+    with ShotTrial(1024, 10, monitored=True) as trial:
+        await trial.start()
+        rounds = [(await trial.run(50), polynomial_ns()) for _ in range(5)]
+    cores = sorted(run.cores for run, _ in rounds)
+    figure = f"{cores[2]:.2f} of a core ({cores[0]:.2f} to {cores[-1]:.2f}); "
+    figure += f"{statistics.median(run.turn_ns / peer for run, peer in rounds):.1f} times the polynomial; "
+    figure += f"{sum(run.lost for run, _ in rounds)} of 250 lost"
+    row("100 × 1,024 at 10 Hz, with optics, x and y monitored", figure, "at most 0.25", cores[2] <= 0.25)
 
 
 async def lengths():
     """Memory is what the peak has beyond that of the same ring on 128 turns."""
     for bpms, turns in ((100, 16_384), (100, 65_536), (16, 65_536), (16, 262_144), (16, 1_048_576)):
-        idle = await acquire(5, 128, 10, bpms)
-        run = await acquire(6, turns, min(2, 4e6 / (bpms * turns)), bpms)
+        idle = await run_shots(5, 128, 10, bpms)
+        run = await run_shots(6, turns, min(2, 4e6 / (bpms * turns)), bpms)
         each = (run.peak - idle.peak) / (bpms * (turns - 128))
         figure = f"{run.turn_ns:.0f} ns and {each:.0f} bytes a turn; {run.peak / MEGABYTE:.0f} MB in all"
         row(f"{bpms} × {turns:,}, with optics", figure, "at most 100 bytes", each <= 100)
@@ -122,7 +127,7 @@ async def most():
         held = 0
         for rate in (4, 6, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40):
             try:
-                shots = acquire(5 * rate, 16_384, rate, optics=with_optics, threads=2)
+                shots = run_shots(5 * rate, 16_384, rate, optics=with_optics, threads=2)
                 if (await asyncio.wait_for(shots, 20)).lost:
                     break
             except TimeoutError:
@@ -136,7 +141,7 @@ ROWS = {each.__name__: each for each in (plain, optics, monitored, short, length
 
 
 async def main(names):
-    await acquire(1, 128, 10)  # Fills the caches of maps and compiled code.
+    await run_shots(1, 128, 10)  # Fills the caches of maps and compiled code.
     for name in names or ROWS:
         await ROWS[name]()
 

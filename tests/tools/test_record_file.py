@@ -1,4 +1,4 @@
-"""The record file and its SDDS export, from acquisitions that are made in process."""
+"""The record file and its SDDS export, from shots that are made in process."""
 
 import shutil
 import tempfile
@@ -35,8 +35,8 @@ def waveforms(turns, dark=slice(0)):
     return list(signals.T.astype(">i4"))
 
 
-def recording(folder, bpms, *acquisitions):
-    """Each acquisition is a list of each BPM's waveforms, or None where they did not come."""
+def recording(folder, bpms, *shots):
+    """Each shot is a list of each BPM's waveforms, or None where they did not come."""
     ring = load_ring(write_ring(folder, bpms, {"signals": None, "turns": TURNS}))
     captures = [
         Shot(
@@ -45,7 +45,7 @@ def recording(folder, bpms, *acquisitions):
             10**18 + number,
             0.0,
         )
-        for number, each in enumerate(acquisitions)
+        for number, each in enumerate(shots)
     ]
     received = [1_631_152_000 * 10**9] * len(captures)
     return fit_captured(ring, "", Captured(settings_from_files(ring)[0], "files", captures, received))
@@ -80,14 +80,14 @@ def test_a_button_that_changes_in_a_recording_makes_its_positions_unusable_from_
 def test_sdds_has_only_usable_bpms_and_turns_lined_up_by_turn_offset(tmp_path, capsys):
     bpms = ["a", {"name": "late", "turn_offset": 1}, "glitch", "missing", "e"]
     ring_turns = np.arange(40)
-    acquisition = [
+    shot = [
         waveforms(ring_turns, dark=slice(30, None)),
         waveforms(ring_turns + 1, dark=slice(29, None)),
         waveforms(ring_turns, dark=[7, *range(30, 40)]),
         None,
         waveforms(ring_turns, dark=slice(30, None)),
     ]
-    save_recording(recording(tmp_path, bpms, acquisition), tmp_path / "r.npz", False, print)
+    save_recording(recording(tmp_path, bpms, shot), tmp_path / "r.npz", False, print)
     assert main(["record", str(tmp_path / "r.npz"), "--sdds", str(tmp_path / "r.sdds")]) == 0
     bunch = turn_by_turn.read_tbt(tmp_path / "r.sdds").matrices[0]
     assert list(bunch.X.index) == ["a", "late", "e"]
@@ -96,7 +96,7 @@ def test_sdds_has_only_usable_bpms_and_turns_lined_up_by_turn_offset(tmp_path, c
     assert all(words in told for words in ("turns 1 to 29", "turns: glitch, missing", "STALE: missing"))
 
 
-def test_an_acquisition_without_beam_gives_no_sdds(tmp_path):
+def test_a_shot_without_beam_gives_no_sdds(tmp_path):
     dark = recording(tmp_path, ["a"], [waveforms(range(9), slice(None))], [waveforms([])])
     save_recording(dark, tmp_path / "r.npz", False, print)
     assert main(["record", str(tmp_path / "r.npz"), "--sdds", str(tmp_path / "r.sdds")]) == 1

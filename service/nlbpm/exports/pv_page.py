@@ -141,11 +141,13 @@ _FIELDS = """\
 ## Fields
 
 Each PV answers as the record type in the tables, so that archivers, alarm servers and screens find what they ask
-for. Only `.VAL` can be written. A text field with `$` added, such as `.NAME$`, comes whole, as characters.
+for. Only `VAL` and `PROC` can be written; a put to `PROC` carries out a command, or sets any other control to its value
+again. A text field with `$` added, such as `.NAME$`, comes whole, as characters.
 
 | PV | Fields |
 |---|---|
 | all | `VAL` `SEVR` `STAT` `NAME` `DESC` `RTYP` `SCAN` `EGU` `PREC` `LOPR` `HOPR` `MDEL` `ADEL` |
+| all | `DTYP` `DISP` `PROC` `UDF` `ACKS` `ACKT` |
 | all, as 0 and NO_ALARM | `HIHI` `HIGH` `LOW` `LOLO` `HHSV` `HSV` `LSV` `LLSV` |
 | writable | `DRVL` `DRVH` |
 | waveform | `NELM` `NORD` `FTVL` |
@@ -173,7 +175,7 @@ def _line(row: Row) -> list[str]:
     elif spec.states:
         meaning += ": " + ", ".join(f"{number} `{state}`" for number, state in enumerate(spec.states))
     elif spec.limits != (0, 0):
-        meaning += f": {spec.limits[0]:g} to {spec.limits[1]:g}"
+        meaning += f": {spec.limits[0]:.10g} to {spec.limits[1]:.10g}"
     kind = record_type(spec)
     if row.size != "scalar":
         kind = f"waveform, {Kind(spec.kind).name.lower()}{_LENGTHS[row.size]}"

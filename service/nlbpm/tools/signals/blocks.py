@@ -14,8 +14,8 @@ _ANNOUNCED = re.compile(
 )
 _WORDS = re.compile(r"[^\s,;|\"'=()\[\]<>]+")
 _NUMBERED = re.compile(rf"{_DEVICE}\S*\d\S*|\S*\d\S*{_DEVICE}\S*", re.IGNORECASE)
-# What changes from one acquisition of a BPM to its next.
-_OF_AN_ACQUISITION = re.compile(
+# What changes from one record of a BPM to its next.
+_OF_A_RECORD = re.compile(
     r"time|date|temp|celsius|current|turn|bunch|shot|trigger|acqui|run|fill|page|sample|count"
     r"|file|part|scan|step|frame|record|event|iteration",
     re.IGNORECASE,
@@ -120,7 +120,7 @@ class Blocks:
         if self._mentioned(text) - {self._current}:
             return True
         titles = [bare(title) for title in self._table.titles]
-        if words in titles or _OF_AN_ACQUISITION.search(start[0]):
+        if words in titles or _OF_A_RECORD.search(start[0]):
             return False
         if is_comment(text):  # Two remarks may well start alike, so only a number may differ.
             return re.sub(r"\d+", "0", words) in [re.sub(r"\d+", "0", title) for title in titles]
