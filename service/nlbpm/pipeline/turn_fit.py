@@ -1,8 +1,10 @@
 """Fit every turn of a shot's records, in batches, and keep only what is used afterwards."""
 
 import math
+import threading
 from collections.abc import Iterator
 from itertools import accumulate
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,15 +21,37 @@ from nlbpm.pipeline import turn_kernel
 from nlbpm.pipeline.positions import NO_MASK, SETUP, Column, make_setup
 from nlbpm.pipeline.settings import Settings
 from nlbpm.pipeline.shots.waveforms import ShotWaveforms
+from nlbpm.pipeline.status import LAST_USABLE
 
 SERVED_COLUMNS = (Column.X, Column.Y, Column.Q, Column.CHI2)
 
-_BATCH = 32_768  # turns in one compiled call, unless one record has more: a millisecond's work
+# Turns in one compiled call, unless one record has more. Threads share the work evenly in batches of a millisecond.
+_LONE_BATCH, _SHARED_BATCH = 131_072, 32_768
 _MOST_KEPT = (
     1 << 18
 )  # turns of all BPMs; the optics join a larger shot's waveforms again, which spares memory
-_SETUPS: WeakKeyDictionary[Ring, Records] = WeakKeyDictionary()
-_GROUPS: WeakKeyDictionary[Ring, list[Ints]] = WeakKeyDictionary()
+# Columns of the mean, and their rows among the sums. Each x is followed by its y.
+_X_COLUMNS = np.array([Column.X, Column.LINEAR_X, Column.NONLINEAR_X])
+_X_ROWS = np.array([fit.X, turn_kernel.LINEAR_X, turn_kernel.NONLINEAR_X])
+_PLAIN_COLUMNS = np.array([Column.Q, Column.CHI2, Column.RESIDUAL])
+_PLAIN_ROWS = np.array([fit.Q, fit.CHI2, fit.RESIDUAL])
+
+
+class _Workspace(threading.local):
+    def __init__(self) -> None:
+        self.arrays = make_scratch(), aligned(np.zeros(1, turn_kernel.WORK))
+
+
+class _Layout(NamedTuple):
+    """What no setting changes."""
+
+    setups: Records
+    rolls: Floats
+    groups: list[Ints]  # the BPMs of each map
+
+
+_WORKSPACE = _Workspace()
+_LAYOUTS: WeakKeyDictionary[Ring, _Layout] = WeakKeyDictionary()
 
 
 class ShotFit:
@@ -54,15 +78,16 @@ class ShotFit:
         """Of these BPMs, if the optics come from turns."""
         if not self._for_optics:
             return None
-        masked, gains = self._settings.masked.astype(np.int64), self._settings.gains
-        return ShotRecords(
-            self._records, self._turns * wanted, wanted, masked, gains, self.setups["pedestals"]
-        )
+        settings, setups = self._settings, self.setups
+        calibration = settings.masked.astype(np.int64), settings.gains, setups["pedestals"]
+        frame = () if settings.linear else (settings.offsets, _layout(self._ring).rolls, self._units_per_mm)
+        return ShotRecords(self._records, self._turns * wanted, wanted, *calibration, *frame)
 
     def _batches(self) -> list[Records]:
         """The places of BPMs of one map, whose tables then stay in the cache."""
-        size, batches = max(_BATCH // max(self._turns.max(), 1), 1), []
-        for group in _groups_by_map(self._ring):
+        most = _LONE_BATCH if self._ring.file.threads == 1 else _SHARED_BATCH
+        size, batches = max(most // max(self._turns.max(), 1), 1), []
+        for group in _layout(self._ring).groups:
             bpms = group[self._turns[group] > 0]
             places = np.empty(len(bpms), PLACE)
             places["bpm"], places["turns"] = bpms, self._turns[bpms]
@@ -70,20 +95,19 @@ class ShotFit:
         return batches
 
     def _fit_batches(self, batches: Iterator[Records]) -> None:
-        memory = make_scratch(), aligned(np.zeros(1, turn_kernel.WORK))
         for places in batches:
-            self._fit_batch(places, memory)
+            self._fit_batch(places)
 
-    def _fit_batch(self, places: Records, memory: tuple[Records, Records]) -> None:
+    def _fit_batch(self, places: Records) -> None:
         ring, linear = self._ring, bool(self._settings.linear)
         bpms, lengths = places["bpm"].tolist(), places["turns"].tolist()
         # Records are usually a power of two long. Without more room, their rows would compete for the same cache lines.
         *columns, width = accumulate([(turns // LANES + 1) * LANES for turns in lengths], initial=0)
         places["column"] = columns
         wire = self._waveforms.join(places)
-        # The optics read the waveforms themselves, unless those are I and Q, and the served q, unless it is linear.
+        # The optics read the waveforms themselves, unless those are I and Q, and the served fit, unless it is linear.
         from_i_and_q = self._waveforms.has_i_and_q[places["bpm"]].any()
-        own_rows, raw_rows = (3 if linear else 2, 4 if from_i_and_q else 0) if self._for_optics else (0, 0)
+        own_rows, raw_rows = (3 if linear else 0, 4 if from_i_and_q else 0) if self._for_optics else (0, 0)
         served, own, raw = (
             np.empty((rows, width), np.float32) for rows in (len(SERVED_COLUMNS), own_rows, raw_rows)
         )
@@ -97,14 +121,16 @@ class ShotFit:
             ring.signals_timing is None,
         )
         data = wire.data(keep=self._keeps_wires)
-        turn_kernel.fit_records(*(*memory, *how, data, places, served, own, raw, status, self.summaries))
+        turn_kernel.fit_records(
+            *(*_WORKSPACE.arrays, *how, data, places, served, own, raw, status, self.summaries)
+        )
         for bpm, column, turns in zip(bpms, columns, lengths, strict=True):
             span = slice(column, column + turns)
             self.served[bpm], self.status[bpm] = served[:, span], status[span]
         if self._for_optics:
-            charge = own[fit.Q] if linear else served[Column.Q]
+            x, y, q = own if linear else served[: Column.Q + 1]
             signals = _as_four_waveforms(raw, places) if from_i_and_q else wire
-            self._records.append(RecordBatch(places, own[fit.X], own[fit.Y], charge, signals))
+            self._records.append(RecordBatch(places, status <= LAST_USABLE, x, y, q, signals))
 
 
 def _as_four_waveforms(magnitudes: Singles, places: Records) -> Wire:
@@ -120,23 +146,24 @@ def compile_turn_fit(ring: Ring, settings: Settings) -> None:
     ShotFit(ring, ShotWaveforms([[np.ones(1)] * 4] * len(turns)), turns, settings)
 
 
-def _groups_by_map(ring: Ring) -> list[Ints]:
-    if ring not in _GROUPS:
-        maps = [bpm.map for bpm in ring.bpms]
-        _GROUPS[ring] = [np.flatnonzero([each is own for each in maps]) for own in dict.fromkeys(maps)]
-    return _GROUPS[ring]
-
-
-def turn_setups(ring: Ring, settings: Settings) -> Records:
-    if ring not in _SETUPS:
-        each = [
+def _layout(ring: Ring) -> _Layout:
+    if ring not in _LAYOUTS:
+        setups = [
             make_setup(
                 bpm.map, bpm.turns_noise, ring.limits, 1.0, bpm.pedestals, NO_MASK, bpm.offset, bpm.roll
             )
             for bpm in ring.bpms
         ]
-        _SETUPS[ring] = np.array(each, SETUP)
-    setups = _SETUPS[ring].copy()
+        maps = [bpm.map for bpm in ring.bpms]
+        groups = [np.flatnonzero([each is own for each in maps]) for own in dict.fromkeys(maps)]
+        _LAYOUTS[ring] = _Layout(
+            np.array(setups, SETUP), np.array([bpm.roll for bpm in ring.bpms], float), groups
+        )
+    return _LAYOUTS[ring]
+
+
+def turn_setups(ring: Ring, settings: Settings) -> Records:
+    setups = _layout(ring).setups.copy()
     setups["gains"], setups["masked"] = settings.gains, settings.masked
     setups["dx"], setups["dy"] = settings.offsets
     return setups
@@ -147,15 +174,9 @@ def mean_table(sums: Floats, usable: Ints, setups: Records) -> Floats:
     means = sums.T / np.where(usable > 0, usable, math.nan)
     table = np.full((len(Column), len(sums)), np.nan)
     cos, sin = setups["cos"], setups["sin"]
-    for column, row in (
-        (Column.X, fit.X),
-        (Column.LINEAR_X, turn_kernel.LINEAR_X),
-        (Column.NONLINEAR_X, turn_kernel.NONLINEAR_X),
-    ):
-        across, up = means[row] - setups["dx"], means[row + 1] - setups["dy"]
-        table[column], table[column + 1] = cos * across - sin * up, sin * across + cos * up
-    table[[Column.Q, Column.CHI2, Column.RESIDUAL]] = means[[fit.Q, fit.CHI2, fit.RESIDUAL]]
-    variance_x, variance_y = means[[fit.X_ERR, fit.Y_ERR]] / np.maximum(usable, 1)
-    table[Column.X_ERR] = np.sqrt(cos**2 * variance_x + sin**2 * variance_y)
-    table[Column.Y_ERR] = np.sqrt(sin**2 * variance_x + cos**2 * variance_y)
+    across, up = means[_X_ROWS] - setups["dx"], means[_X_ROWS + 1] - setups["dy"]
+    table[_X_COLUMNS], table[_X_COLUMNS + 1] = cos * across - sin * up, sin * across + cos * up
+    table[_PLAIN_COLUMNS] = means[_PLAIN_ROWS]
+    variances = means[fit.X_ERR : fit.Y_ERR + 1] / usable
+    table[Column.X_ERR : Column.Y_ERR + 1] = np.sqrt(cos**2 * variances + sin**2 * variances[::-1])
     return table

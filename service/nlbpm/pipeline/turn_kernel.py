@@ -17,7 +17,7 @@ from nlbpm.compiled.parts import entry, inlined, part
 from nlbpm.compiled.vectors import LANES, Lanes, every, filled, load, magnitude, root, single, store, where
 from nlbpm.compiled.wire import ABSENT, read_wire
 from nlbpm.pipeline.status import LAST_USABLE, Status
-from nlbpm.pipeline.watch.turns import typical_signals
+from nlbpm.pipeline.watch.turns import MOST_SAMPLED, typical_signals
 
 Setup = Any  # a record of nlbpm.pipeline.positions.SETUP
 Work = Any  # a record of WORK
@@ -29,15 +29,15 @@ Summary = Any  # a record of SUMMARY
 LINEAR_X, LINEAR_Y, NONLINEAR_X, NONLINEAR_Y, SIGNALS = range(fit.MEASUREMENTS, fit.MEASUREMENTS + 5)
 SUMS = SIGNALS + 4
 _STATUSES = len(Status)
-_MOST_SAMPLED = 256  # turns that the watch looks at
 WORK = np.dtype(
     [
         ("raw", "f8", (8, SIZE)),
         ("sums", "f8", (SUMS, LANES)),
         ("status", "f4", SIZE),
         ("dead", "f4", SIZE),
-        ("sampled", "f8", (_MOST_SAMPLED, 4)),
-        ("sampled_status", "i8", _MOST_SAMPLED),
+        ("sampled", "f8", (MOST_SAMPLED, 4)),
+        ("sampled_status", "i8", MOST_SAMPLED),
+        ("sampled_places", "f8", (MOST_SAMPLED, 2)),
     ]
 )
 # `tally` counts the turns of each Status, and `typical` is for the watch.
@@ -136,10 +136,8 @@ def _keep(
 @part
 def _keep_for_optics(work: Work, block: Block, count: int, own: Singles, raw: Singles, first: int) -> None:
     for i in range(0, count, LANES):
-        usable = load(work.status, i) < LAST_USABLE + 1
         for row in range(len(own)):
-            values = single(load(block.results, row * SIZE + i))
-            store(own, row * own.shape[1] + first + i, where(usable, values, np.nan))
+            store(own, row * own.shape[1] + first + i, load(block.results, row * SIZE + i))
         for row in range(len(raw)):
             store(raw, row * raw.shape[1] + first + i, load(work.raw, row * SIZE + i))
 
@@ -164,13 +162,12 @@ def _read(work: Work, data: Bytes, job: Job, first: int, count: int, setup: Setu
 @part
 def _sample(work: Work, setup: Setup, first: int, count: int, stride: int, taken: int) -> int:
     """Keep the corrected signals of turns that are so far apart, and return how many are kept by now."""
+    scales = 1.0 / setup.gains[0], 1.0 / setup.gains[1], 1.0 / setup.gains[2], 1.0 / setup.gains[3]
     while taken * stride < first + count:
         i = taken * stride - first
         work.sampled_status[taken] = work.status[i]
         for button in range(4):
-            work.sampled[taken, button] = (work.raw[button, i] - setup.pedestals[button]) / setup.gains[
-                button
-            ]
+            work.sampled[taken, button] = (work.raw[button, i] - setup.pedestals[button]) * scales[button]
         taken += 1
     return taken
 
@@ -218,7 +215,7 @@ def fit_records(
     for number in range(len(jobs)):
         job = jobs[number]
         setup, summary = setups[job.bpm], summaries[job.bpm]
-        stride, sampled = (job.turns - 1) // _MOST_SAMPLED + 1, 0
+        stride, sampled = (job.turns - 1) // MOST_SAMPLED + 1, 0
         for i in range(SIZE):
             block.given_sigma[i] = setup.sigma
         for first in range(0, job.turns, SIZE):
@@ -237,4 +234,5 @@ def fit_records(
             if for_watch:
                 sampled = _sample(work, setup, first, count, stride, sampled)
         _summarise(work, status[job.column : job.column + job.turns], summary)
-        summary.typical_turns = typical_signals(work.sampled, work.sampled_status[:sampled], summary.typical)
+        statuses = work.sampled_status[:sampled]
+        summary.typical_turns = typical_signals(work.sampled, statuses, work.sampled_places, summary.typical)

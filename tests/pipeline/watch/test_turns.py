@@ -2,7 +2,7 @@ import numpy as np
 
 from nlbpm.pipeline.positions import NO_MASK, locate
 from nlbpm.pipeline.status import Status
-from nlbpm.pipeline.watch.turns import typical_signals
+from nlbpm.pipeline.watch.turns import MOST_SAMPLED, typical_signals
 from support.watched import NOISE, WatchedRing
 
 TURNS = np.arange(1024)[:, None]
@@ -17,8 +17,8 @@ def shot(ring, orbit, size, gains=1.0):
     records = ring.noisy(ring.ideal(beam) * gains).swapaxes(0, 1)
     signals, turns = np.empty((len(records), 4)), np.empty(len(records), np.int64)
     for bpm, raw in enumerate(records):
-        fitted = locate(ring.bpms[bpm].map, raw, sigma=NOISE)
-        turns[bpm] = typical_signals(fitted.signals, fitted.status, signals[bpm])
+        fitted = locate(ring.bpms[bpm].map, raw[:: len(raw) // MOST_SAMPLED], sigma=NOISE)
+        turns[bpm] = typical_signals(fitted.signals, fitted.status, np.empty((len(raw), 2)), signals[bpm])
     ring.watch.check_shot(signals, turns)
     return ring.watch.verdicts().status(np.full(len(records), NO_MASK, np.int8), ring.watch.renewals)
 
@@ -36,9 +36,10 @@ def test_shaking_raises_no_alarm_and_a_weak_button_does_in_its_first_shot():
 
 def test_unusable_turns_and_spikes_are_left_out():
     signals, status, typical = np.full((100, 4), 1000.0), np.zeros(100, np.int64), np.empty(4)
+    places = np.empty((100, 2))
     signals[:10], status[:10], signals[50, 0] = 3.0, Status.NO_BEAM, 1500
-    assert typical_signals(signals, status, typical) == 89
+    assert typical_signals(signals, status, places, typical) == 89
     assert typical.tolist() == [1000] * 4
     for length in (0, 10):
-        assert typical_signals(signals[:length], status[:length], typical) == 0
+        assert typical_signals(signals[:length], status[:length], places, typical) == 0
         assert np.isnan(typical).all()

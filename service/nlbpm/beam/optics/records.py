@@ -21,6 +21,7 @@ class RecordBatch:
     """Some BPMs' `TurnRecord`s end to end. Each has four waveforms."""
 
     places: Records
+    usable: Bools  # The other turns may hold anything.
     x: Singles
     y: Singles
     q: Singles
@@ -37,6 +38,10 @@ class ShotRecords:
     masked: Ints  # −1 for no button
     gains: Floats
     pedestals: Floats
+    # The positions are those in each BPM's own frame less `offsets` (2, BPMs), turned by `roll`, and in this unit.
+    offsets: Floats | float = 0.0
+    roll: Floats | float = 0.0
+    units_per_mm: float = 1.0
 
     def without(self, gone: Bools) -> "ShotRecords":
         return replace(self, lengths=np.where(gone, 0, self.lengths))
@@ -66,7 +71,8 @@ def gather_records(records: Sequence[TurnRecord | None]) -> ShotRecords:
                 came[bpm, button] = True
     wire = Wire(waveforms)
     place_waveforms(places, came, wire)
-    return ShotRecords([RecordBatch(places, x, y, q, wire)], lengths, has_charge, masked, gains, pedestals)
+    batch = RecordBatch(places, np.ones(len(x), bool), x, y, q, wire)
+    return ShotRecords([batch], lengths, has_charge, masked, gains, pedestals)
 
 
 def place_waveforms(places: Records, came: Bools, wire: Wire) -> None:

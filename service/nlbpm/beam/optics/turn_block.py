@@ -1,6 +1,6 @@
 """One shot of the whole ring as dense arrays, on the ring's turns and axes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -32,16 +32,19 @@ class TurnBlock:
 
     positions: Singles  # (planes, BPMs, turns), about `centre`, and zero on unusable turns
     usable: Bools  # (BPMs, turns)
-    centre: Floats  # (planes, BPMs)
+    centre: Floats  # (planes, BPMs), from the records' offsets
     starts: Ints  # the column of each record's first sample
     first_turn: int  # the ring's number for column 0
     turns: int
+    _counts: dict[int, Ints] = field(default_factory=dict)  # by stop; a shortened block shares them
 
     def counts(self, stop: int | None = None) -> Ints:
-        """Each BPM's usable turns."""
-        counts = np.empty(len(self.usable), np.int64)
-        _count(self.usable, self.turns if stop is None else stop, counts)
-        return counts
+        """Each BPM's usable turns. The array is not to be changed."""
+        stop = self.turns if stop is None else stop
+        if stop not in self._counts:
+            self._counts[stop] = np.empty(len(self.usable), np.int64)
+            _count(self.usable, stop, self._counts[stop])
+        return self._counts[stop]
 
     def from_column(self, start: int) -> "TurnBlock":
         """Without the columns before `start`. This block is used up."""
@@ -51,11 +54,19 @@ class TurnBlock:
         for rows in (*self.positions, self.usable):
             for row in rows:
                 row[:turns] = row[start : self.turns]
-        return replace(self, starts=self.starts - start, first_turn=self.first_turn + start, turns=turns)
+        return TurnBlock(
+            self.positions, self.usable, self.centre, self.starts - start, self.first_turn + start, turns
+        )
 
     def leave_out_spikes(self, values: Singles) -> int:
         """Leave out the lone turns on which these values, (BPMs, turns), leap. Returns how many there were."""
-        return _clip(values, self.turns, self.positions, self.usable)
+        if spikes := _clip(values, self.turns, self.counts(), self.positions, self.usable):
+            self._counts.clear()
+        return spikes
+
+    def leave_out_bpms(self, bpms: Bools) -> None:
+        self.positions[:, bpms] = self.usable[bpms] = False
+        self._counts.clear()
 
 
 def pack_turns(records: ShotRecords, turn_offset: Ints, roll: Floats) -> TurnBlock:
@@ -66,9 +77,10 @@ def pack_turns(records: ShotRecords, turn_offset: Ints, roll: Floats) -> TurnBlo
     lengths = np.minimum(records.lengths, turns - starts)
     allocate = np.empty if lengths.min() == turns >= MIN_TURNS else np.zeros
     positions, usable = allocate((2, count, turns), np.float32), allocate((count, turns), bool)
-    centre = np.full((2, count), np.nan)
+    centre, angles = np.full((2, count), np.nan), roll - records.roll
     for batch in records.batches:
-        _screen(batch.places, batch.x, batch.y, batch.q, roll, starts, lengths, positions, usable, centre)
+        turned = batch.places, batch.usable, batch.x, batch.y, batch.q, angles, records.units_per_mm
+        _screen(*turned, starts, lengths, positions, usable, centre)
     block = TurnBlock(positions, usable, centre, starts, first_turn, turns)
     for plane in positions:
         block.leave_out_spikes(plane)
@@ -83,8 +95,7 @@ def pack_turns(records: ShotRecords, turn_offset: Ints, roll: Floats) -> TurnBlo
         firsts[bpm], ends[bpm] = usable[bpm].argmax(), turns - usable[bpm, ::-1].argmax()
     start, end = -_shared_end(-firsts[alive]), _shared_end(ends[alive])
     block = replace(block, turns=end).from_column(start)
-    too_short = block.counts() < MIN_TURNS
-    positions[:, too_short] = usable[too_short] = False
+    block.leave_out_bpms(block.counts() < MIN_TURNS)
     return block
 
 
@@ -124,10 +135,12 @@ def count_usable(usable: Bools, turns: int) -> int:
 @summing_entry
 def _screen(
     places: Records,
+    all_given: Bools,
     all_x: Singles,
     all_y: Singles,
     all_charges: Singles,
-    roll: Floats,
+    angles: Floats,
+    units_per_mm: float,
     starts: Ints,
     lengths: Ints,
     positions: Singles,
@@ -135,17 +148,19 @@ def _screen(
     centre: Floats,
 ) -> None:
     """Put records' usable turns into the block from their `starts` on, on the ring's axes and about their means."""
+    farthest = np.float32(_FARTHEST * units_per_mm)
     for number in range(len(places)):
         bpm, column = places[number].bpm, places[number].column
         start, turns = starts[bpm], lengths[bpm]
         if turns < MIN_TURNS:
             continue
-        x, y, charges = all_x[column:], all_y[column:], all_charges[column:]
+        given, x, y, charges = all_given[column:], all_x[column:], all_y[column:], all_charges[column:]
         usable, ring_x, ring_y = all_usable[bpm, start:], positions[0, bpm, start:], positions[1, bpm, start:]
         total = square = 0.0
         for turn in range(turns):
             charge = np.float64(charges[turn])
-            good = (charge > 0) & (charge < 1e30) & (abs(x[turn]) < _FARTHEST) & (abs(y[turn]) < _FARTHEST)
+            is_near = (abs(x[turn]) < farthest) & (abs(y[turn]) < farthest)
+            good = given[turn] & is_near & (charge > 0) & (charge < 1e30)
             usable[turn] = good
             total += charge if good else 0.0
             square += charge * charge if good else 0.0
@@ -158,7 +173,11 @@ def _screen(
             sum_x += np.float64(x[turn]) if good else 0.0
             sum_y += np.float64(y[turn]) if good else 0.0
         mean_x, mean_y = np.float32(sum_x / count), np.float32(sum_y / count)
-        cos, sin, zero = np.float32(np.cos(roll[bpm])), np.float32(np.sin(roll[bpm])), np.float32(0)
+        cos, sin = (
+            np.float32(np.cos(angles[bpm]) / units_per_mm),
+            np.float32(np.sin(angles[bpm]) / units_per_mm),
+        )
+        zero = np.float32(0)
         for turn in range(turns):
             across, up = x[turn] - mean_x, y[turn] - mean_y
             ring_x[turn] = cos * across - sin * up if usable[turn] else zero
@@ -173,14 +192,14 @@ def _count(usable: Bools, stop: int, counts: Ints) -> None:
 
 
 @summing_entry
-def _clip(values: Singles, turns: int, positions: Singles, usable: Bools) -> int:
+def _clip(values: Singles, turns: int, counts: Ints, positions: Singles, usable: Bools) -> int:
     clipped = 0
     for bpm in range(len(values)):
         row, good = values[bpm], usable[bpm]
-        total, count = np.float32(0), count_usable(good, turns)
+        total = np.float32(0)
         for turn in range(turns):
             total += abs(row[turn])
-        limit = np.float32(_SPIKE_OVER_MEAN * (total / count + LEAST_NOISE))
+        limit = np.float32(_SPIKE_OVER_MEAN * (total / counts[bpm] + LEAST_NOISE))
         over = False
         for turn in range(turns):
             over |= abs(row[turn]) > limit

@@ -56,7 +56,7 @@ class TurnReader:
         ring, verdicts, sought = _follow_modes(block, search, lines, bands, tunes)
         from_buttons = linear or self.method == "buttons"
         buttons = button_lines(records, ring, with_noise=from_buttons)
-        response = self._unit_response(ring)
+        response = self._unit_response(ring, records)
         readings = []
         for index, mode in enumerate(ring.modes):
             band = bands[mode.plane]
@@ -76,11 +76,12 @@ class TurnReader:
             return self.bands[plane]
         return Band(float(driven % 1), 0.0, driven=True)
 
-    def _unit_response(self, ring: RingMotion) -> ButtonResponse:
+    def _unit_response(self, ring: RingMotion, records: ShotRecords) -> ButtonResponse:
         """At the closed orbit, for a q of 1."""
         x, y = ring.block.centre + ring.fit.coefficients[:, :, 0]
         cos, sin = np.cos(self.roll), np.sin(self.roll)
-        return self.response(cos * x + sin * y, cos * y - sin * x, np.ones(len(x)))
+        x, y = np.array([cos * x + sin * y, cos * y - sin * x]) + records.offsets
+        return self.response(x, y, np.ones(len(x)))
 
     def _reading(
         self,

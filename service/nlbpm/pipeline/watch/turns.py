@@ -10,45 +10,46 @@ from nlbpm.arrays import Floats, Ints
 from nlbpm.compiled.parts import entry, inlined
 from nlbpm.pipeline.status import LAST_USABLE
 
-_MOST_TURNS = 256
+MOST_SAMPLED = 256  # turns of a record, evenly spread, that the watch looks at
 _SAME_PLACE = 0.01  # in difference over sum
 
 
-@inlined
-def _ratios(signals: Floats, turn: int) -> complex:
-    s1, s2, s3, s4 = signals[turn, 0], signals[turn, 1], signals[turn, 2], signals[turn, 3]
-    scale = 1 / (s1 + s2 + s3 + s4)
-    return complex((s2 + s4 - s1 - s3) * scale, (s3 + s4 - s1 - s2) * scale)
-
-
-@inlined
-def _squared(step: complex) -> float:
-    return step.real**2 + step.imag**2
-
-
 @entry
-def typical_signals(signals: Floats, status: Ints, typical: Floats) -> int:
-    """Fill `typical` (4,) from a record's corrected signals (turns, 4), and return how many turns it rests on."""
-    looked_at = range(0, len(status), (len(status) - 1) // _MOST_TURNS + 1 if len(status) else 1)
-    total, usable = 0j, 0
-    for turn in looked_at:
+def typical_signals(signals: Floats, status: Ints, places: Floats, typical: Floats) -> int:
+    """Fill `typical` (4,) from corrected signals (turns, 4), and return how many turns it rests on.
+
+    `places` (turns, 2) is room for each turn's differences over sum.
+    """
+    mean_x = mean_y = usable = 0.0
+    for turn in range(len(status)):
+        s1, s2, s3, s4 = signals[turn, 0], signals[turn, 1], signals[turn, 2], signals[turn, 3]
+        scale = 1 / (s1 + s2 + s3 + s4)
+        places[turn, 0] = x = (s2 + s4 - s1 - s3) * scale
+        places[turn, 1] = y = (s3 + s4 - s1 - s2) * scale
         if status[turn] <= LAST_USABLE:
-            total, usable = total + _ratios(signals, turn), usable + 1
-    middle, least = 0j, np.inf
-    for turn in looked_at:
-        if status[turn] <= LAST_USABLE:
-            from_mean = _squared(_ratios(signals, turn) - total * (1 / usable))
-            if from_mean < least:
-                middle, least = _ratios(signals, turn), from_mean
+            mean_x, mean_y, usable = mean_x + x, mean_y + y, usable + 1
+    mean_x, mean_y = mean_x / usable, mean_y / usable
+    middle_x, middle_y, least = 0.0, 0.0, np.inf
+    for turn in range(len(status)):
+        from_mean = _squared_distance(places, turn, mean_x, mean_y)
+        if from_mean < least and status[turn] <= LAST_USABLE:
+            middle_x, middle_y, least = places[turn, 0], places[turn, 1], from_mean
     for button in range(4):
         typical[button] = 0.0
     count = 0
-    for turn in looked_at:
+    for turn in range(len(status)):
         # A masked button may be NaN. Then no turn is far from the middle, and the other three are averaged.
-        if status[turn] <= LAST_USABLE and not _squared(_ratios(signals, turn) - middle) > _SAME_PLACE**2:
+        is_far = _squared_distance(places, turn, middle_x, middle_y) > _SAME_PLACE**2
+        if not is_far and status[turn] <= LAST_USABLE:
             count += 1
             for button in range(4):
                 typical[button] += signals[turn, button]
     for button in range(4):
         typical[button] = typical[button] / count if count else np.nan
     return count
+
+
+@inlined
+def _squared_distance(places: Floats, turn: int, x: float, y: float) -> float:
+    across, up = places[turn, 0] - x, places[turn, 1] - y
+    return across * across + up * up  # type: ignore[no-any-return]
