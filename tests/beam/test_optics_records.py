@@ -260,11 +260,11 @@ def test_nothing_is_compiled_after_the_constructor():
     modules = [module for name, module in sys.modules.items() if name.startswith("nlbpm.beam.optics.")]
     kernels = {each for module in modules for each in vars(module).values() if hasattr(each, "signatures")}
     ring = solver(2, method="buttons")
-    assert [len(each.signatures) for each in kernels] == [1] * 21
+    assert [len(each.signatures) for each in kernels] == [1] * 20
     data = records(*moving(2)[1:])
     data[0].x.flags.writeable = False
     assert ring.from_turns([data[0], cut(data[1], slice(None, None, 1))], True)[0].valid.any()
-    assert [len(each.signatures) for each in kernels] == [1] * 21
+    assert [len(each.signatures) for each in kernels] == [1] * 20
 
 
 @pytest.mark.parametrize(

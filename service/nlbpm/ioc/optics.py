@@ -11,7 +11,7 @@ from nlbpm.ioc.table.optics import optics_specs
 from nlbpm.pipeline.averaging import Filler
 from nlbpm.pipeline.status import LAST_USABLE, Status
 
-_NOTHING_MEASURED = {OpticsFault.NO_TUNE, OpticsFault.NO_DATA}
+_NOTHING_MEASURED = {OpticsFault.NO_TUNE.value, OpticsFault.NO_DATA.value}
 # Two points, since some displays take an array of one for a scalar.
 _NO_SPECTRUM = Spectrum(np.array([0.0, 0.5]), np.full(2, np.nan))
 

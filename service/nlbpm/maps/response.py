@@ -153,7 +153,7 @@ class ResponseMap:
     def _in_cells(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, ...]:
         column = (np.asarray(x, dtype=np.float64) - self.grid.x0) / self.grid.dx
         row = (np.asarray(y, dtype=np.float64) - self.grid.y0) / self.grid.dy
-        return np.broadcast_arrays(column, row)
+        return (column, row) if column.shape == row.shape else np.broadcast_arrays(column, row)
 
     def _values(self, coefficients: Floats, x: ArrayLike, y: ArrayLike) -> Floats:
         return np.asarray(self._evaluate(coefficients, x, y, planes=1)[0])

@@ -12,14 +12,13 @@ def fit_buttons(
     signals: Floats, slopes: Floats, free_sum: Bools, phasors: Complexes, weights: Floats
 ) -> tuple[Complexes, Floats, Complexes]:
     """The amplitudes, their errors and the Cᵢ that they predict. The first arguments are a `ButtonResponse`'s."""
-    shape = np.shape(free_sum)
+    shape = free_sum.shape
     amplitudes, errors = np.empty((*shape, 2), np.complex128), np.empty((*shape, 2))
     predicted = np.empty((*shape, 4), np.complex128)
     _fit_each(
         signals.reshape(-1, 4),
-        slopes[..., 0, :].copy().reshape(-1, 4),
-        slopes[..., 1, :].copy().reshape(-1, 4),
-        np.reshape(free_sum, -1),
+        slopes.reshape(-1, 2, 4).copy(),
+        free_sum.reshape(-1),
         np.ascontiguousarray(phasors).reshape(-1, 4),
         np.ascontiguousarray(weights).reshape(-1, 4),
         amplitudes.reshape(-1, 2),
@@ -32,8 +31,7 @@ def fit_buttons(
 @entry
 def _fit_each(
     signals: Floats,
-    along_x: Floats,
-    along_y: Floats,
+    slopes: Floats,
     free_sum: Bools,
     phasors: Complexes,
     weights: Floats,
@@ -49,14 +47,14 @@ def _fit_each(
         for button in range(4):
             probe = weights[bpm, button] * signals[bpm, button]
             norm += probe * signals[bpm, button]
-            in_x += probe * along_x[bpm, button]
-            in_y += probe * along_y[bpm, button]
+            in_x += probe * slopes[bpm, 0, button]
+            in_y += probe * slopes[bpm, 1, button]
             common += probe * phasors[bpm, button]
         share = (1.0 if free_sum[bpm] else 0.0) / norm
         for button in range(4):
-            along_x[bpm, button] -= share * in_x * signals[bpm, button]
-            along_y[bpm, button] -= share * in_y * signals[bpm, button]
-            x, y, weight = along_x[bpm, button], along_y[bpm, button], weights[bpm, button]
+            slopes[bpm, 0, button] -= share * in_x * signals[bpm, button]
+            slopes[bpm, 1, button] -= share * in_y * signals[bpm, button]
+            x, y, weight = slopes[bpm, 0, button], slopes[bpm, 1, button], weights[bpm, button]
             xx, xy, yy = xx + weight * x * x, xy + weight * x * y, yy + weight * y * y
             pull_x += weight * x * phasors[bpm, button]
             pull_y += weight * y * phasors[bpm, button]
@@ -65,5 +63,5 @@ def _fit_each(
         amplitudes[bpm, 0], amplitudes[bpm, 1] = ax, ay
         errors[bpm, 0], errors[bpm, 1] = math.sqrt(yy * inverse), math.sqrt(xx * inverse)
         for button in range(4):
-            moved = ax * along_x[bpm, button] + ay * along_y[bpm, button]
+            moved = ax * slopes[bpm, 0, button] + ay * slopes[bpm, 1, button]
             predicted[bpm, button] = moved + common * (share * signals[bpm, button])

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Bytes, Complexes, Floats, Ints, Records
-from nlbpm.beam.optics.demodulation import ModeFit, overlaps, project, solve_modes, subtract, white_variance
+from nlbpm.arrays import Bools, Bytes, Complexes, Floats, Ints, Records, Singles
+from nlbpm.beam.optics.demodulation import ModeFit, overlaps, project, solve_modes, subtract
 from nlbpm.beam.optics.records import ShotRecords
 from nlbpm.beam.optics.ring_motion import RingMotion
-from nlbpm.beam.optics.turn_block import Singles, TurnBlock, taper
+from nlbpm.beam.optics.tapers import kept_if_short, tukey
+from nlbpm.beam.optics.turn_block import TurnBlock
+from nlbpm.beam.optics.white_noise import NoiseMeter
 from nlbpm.compiled.parts import entry
 from nlbpm.compiled.vectors import LANES
 from nlbpm.compiled.wire import ABSENT, read_wire
@@ -26,48 +28,61 @@ class ButtonLines:
     gain: Floats  # (modes, BPMs): the error of either part of a phasor, for unit noise on each turn
     charge: Floats  # (modes, BPMs): q, where the motion is; NaN if the record has none
     means: Floats  # (BPMs, 4)
-    noise: Floats  # of one sample, if it was asked for
+    noise: Floats | None  # of one sample, if it was asked for
     masked: Ints
 
 
 def button_lines(records: ShotRecords, ring: RingMotion, with_noise: bool) -> ButtonLines:
     """A button follows the current, which need not fall in a straight line. So this fit has a taper."""
-    block, basis, modes = ring.block, ring.basis, range(len(ring.modes))
-    bpms, turns = len(records.lengths), block.turns
-    window = taper(turns, turns / 8).astype(np.float32)
-    counts = block.counts()
-    if counts.min() < turns:  # The taper does not soften a record's own ends, so follow the current closely.
+    block, basis, modes = ring.block, ring.basis, len(ring.modes)
+    bpms, turns, window = len(records.lengths), block.turns, _window(block.turns)
+    powers = window * (basis[2::2] ** 2 + basis[3::2] ** 2)
+    if min(block.counts().tolist()) < turns:
+        # The taper does not soften a record's own ends, so follow the current closely.
         basis = np.vstack([basis, basis[1] ** 2, basis[1] * basis[1] * basis[1]])
-    weighted = basis * window
-    powers = np.array([window * np.abs(mode.motion) ** 2 for mode in ring.modes], np.float32)
-    gram = overlaps(block.usable, basis * np.sqrt(window))
-    sums, charge = np.zeros((4, bpms, len(basis))), np.zeros((bpms, len(modes)))
-    levels, variance = np.full((_CHANNELS, bpms), np.nan), np.full((4, bpms), np.nan)
-    gains, pedestals, masked = records.gains, records.pedestals, records.masked
+    gram, weighted = overlaps(block.usable, basis * np.sqrt(window)), basis * window
+    sums, charge = np.zeros((4, bpms, len(basis))), np.zeros((bpms, modes))
+    levels, variance = np.full((_CHANNELS, bpms), np.nan), np.zeros((4, bpms))
     for some, series in _series(records, block, levels):
         sums[:, some] = project(series[:4].reshape(4 * len(some), -1), weighted).reshape(4, len(some), -1)
         charge[some] = project(series[4], powers)
         if with_noise:
-            fit, left = solve_modes(sums[:, some], gram[some]), np.empty_like(series[0])
-            usable, noise_window = block.usable[some], taper(turns, turns / 4)
-            for button in range(4):
-                subtract(series[button], usable, basis, fit.coefficients[button], left)
-                variance[button, some] = white_variance(left, usable, noise_window)
+            fit = solve_modes(sums[:, some], gram[some])
+            variance[:, some] = _variances(series[:4], block.usable[some], basis, fit)
     fit = solve_modes(sums, gram)
     fit = ModeFit(fit.coefficients, fit.covariance @ overlaps(block.usable, weighted) @ fit.covariance)
-    energy = np.array(
-        [gram[:, 2 + 2 * mode, 2 + 2 * mode] + gram[:, 3 + 2 * mode, 3 + 2 * mode] for mode in modes]
-    )
-    means = ((fit.coefficients[:, :, 0] + levels[:4]).T - pedestals) / gains
-    rounding = np.finfo(np.float32).eps * np.abs(levels[:4].T / gains).max(axis=1)
+    diagonal = gram.diagonal(0, 1, 2).T[2 : 2 + 2 * modes]
+    gains, masked, noise = records.gains, records.masked, None
+    if with_noise:
+        rounding = np.finfo(np.float32).eps * np.abs(levels[:4].T / gains).max(axis=1)
+        noise = np.sqrt(np.sum(variance.T / gains**2, axis=1) / np.where(masked < 0, 4, 3)) + rounding
     return ButtonLines(
-        phasors=np.array([fit.phasors(mode).T / gains for mode in modes]),
-        gain=np.array([fit.noise_gain(mode) for mode in modes]),
-        charge=np.where(records.has_charge, levels[4] + charge.T / energy, np.nan),
-        means=means,
-        noise=np.sqrt(np.sum(variance.T / gains**2, axis=1) / np.where(masked < 0, 4, 3)) + rounding,
+        phasors=fit.phasors()[:modes].swapaxes(1, 2) / gains,
+        gain=fit.noise_gains()[:modes],
+        charge=np.where(records.has_charge, levels[4] + charge.T / (diagonal[::2] + diagonal[1::2]), np.nan),
+        means=((fit.coefficients[:, :, 0] + levels[:4]).T - records.pedestals) / gains,
+        noise=noise,
         masked=masked,
     )
+
+
+@kept_if_short
+def _window(turns: int) -> Singles:
+    return tukey(turns, turns / 8)
+
+
+@kept_if_short
+def _noise_window(turns: int) -> Singles:
+    return tukey(turns, turns / 4)
+
+
+def _variances(buttons: Singles, usable: Bools, basis: Singles, fit: ModeFit) -> list[Floats]:
+    """Of each button's noise on one turn."""
+    meter, left, variances = NoiseMeter(usable, _noise_window(basis.shape[1])), np.empty_like(buttons[0]), []
+    for series, coefficients in zip(buttons, fit.coefficients, strict=True):
+        subtract(series, usable, basis, coefficients, left)
+        variances.append(meter.variance(left))
+    return variances
 
 
 def _series(records: ShotRecords, block: TurnBlock, levels: Floats) -> Iterator[tuple[Ints, Singles]]:

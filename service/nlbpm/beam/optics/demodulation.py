@@ -6,43 +6,45 @@ missing, or when the record is too short to part a line from its mirror image or
 A basis is (terms, turns). It may be shorter than the values, and then their later turns are not looked at.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from nlbpm.arrays import Bools, Complexes, Floats
-from nlbpm.beam.optics.turn_block import Singles
-from nlbpm.beam.optics.turn_sums import combine_bpms, fold_turns, overlap_terms, project_turns, subtract_terms
-from nlbpm.compiled.parts import entry, part
-
-_NOISE_TURNS = 512  # twice the number of frequencies at which the noise is read
+from nlbpm.arrays import Bools, Complexes, Floats, Singles
+from nlbpm.beam.optics.tapers import kept_if_short
+from nlbpm.beam.optics.turn_sums import overlap_terms, project_turns, subtract_terms
+from nlbpm.compiled.parts import entry, inlined, part
 
 
-@dataclass(frozen=True, eq=False)
-class ModeFit:
+class ModeFit(NamedTuple):
     coefficients: Floats  # (channels, BPMs, terms); the terms come in pairs
     covariance: Floats  # (BPMs, terms, terms), for white noise of unit variance
 
-    def phasors(self, mode: int) -> Complexes:
-        """(channels, BPMs): a channel moves as the real part of its phasor times the mode's motion."""
-        return self.coefficients.view(np.complex128)[:, :, 1 + mode].conj()
+    def phasors(self) -> Complexes:
+        """(modes, channels, BPMs): a channel moves as the real part of its phasor times the mode's motion."""
+        return self.coefficients.view(np.complex128)[:, :, 1:].transpose(2, 0, 1).copy()
 
-    def noise_gain(self, mode: int) -> Floats:
-        """The error of a phasor in its worst direction, for unit noise on each turn."""
-        at = 2 + 2 * mode
-        cos, sin = self.covariance[:, at, at], self.covariance[:, at + 1, at + 1]
-        gain: Floats = np.sqrt((cos + sin) / 2 + np.hypot((cos - sin) / 2, self.covariance[:, at, at + 1]))
-        return gain
+    def noise_gains(self) -> Floats:
+        """(modes, BPMs): the error of a phasor in its worst direction, for unit noise on each turn."""
+        variances, crossed = self.covariance.diagonal(0, 1, 2).T, self.covariance.diagonal(1, 1, 2).T[2::2]
+        cos, sin = variances[2::2], variances[3::2]
+        gains: Floats = np.sqrt((cos + sin) / 2 + np.hypot((cos - sin) / 2, crossed))
+        return gains
 
 
-def make_basis(turns: int, motions: Sequence[Complexes]) -> Singles:
-    """1, the time, and the real and imaginary parts of each mode's motion."""
-    basis = np.empty((2 + 2 * len(motions), turns), np.float32)
-    basis[0], basis[1] = 1, np.arange(turns) / turns - 0.5
-    for mode, motion in enumerate(motions):
-        basis[2 + 2 * mode], basis[3 + 2 * mode] = motion.real[:turns], motion.imag[:turns]
+@kept_if_short
+def drift_basis(turns: int) -> Singles:
+    """1 and the time."""
+    basis = np.ones((2, turns), np.float32)
+    basis[1] = np.arange(turns) / turns - 0.5
+    return basis
+
+
+def make_basis(motions: Complexes) -> Singles:
+    """1, the time, and the real and imaginary parts of the conjugate of each mode's motion, (modes, turns)."""
+    modes, turns = motions.shape
+    basis = np.empty((2 + 2 * modes, turns), np.float32)
+    basis[:2], basis[2::2], basis[3::2] = drift_basis(turns), motions.real, -motions.imag
     return basis
 
 
@@ -79,40 +81,6 @@ def subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Float
     return squares
 
 
-def combine(values: Singles, weights: Floats, turns: int) -> Singles:
-    """Σ weight · value over the BPMs. `weights` is (sums, BPMs), and the result (sums, turns)."""
-    sums = np.zeros((len(weights), turns), np.float32)
-    combine_bpms(values, np.ascontiguousarray(weights, np.float32), sums)
-    return sums
-
-
-def white_variance(residuals: Singles, usable: Bools, window: Floats) -> Floats:
-    """Each BPM's noise on one turn under this window, whatever lines the residuals hold."""
-    weights = window.astype(np.float32)
-    # Folding a record onto a shorter one samples its spectrum at fewer frequencies.
-    folded = np.zeros(
-        (len(residuals), min(scipy.fft.next_fast_len(len(window), True), _NOISE_TURNS)), np.float32
-    )
-    fold_turns(residuals, weights, folded)
-    power = power_spectra(folded)
-    return noise_level(power) / overlaps(usable, weights[None])[:, 0, 0]
-
-
-def power_spectra(values: Singles, length: int | None = None) -> Singles:
-    spectra = scipy.fft.rfft(values, length)
-    power: Singles = spectra.real**2
-    power += spectra.imag**2
-    return power
-
-
-def noise_level(power: Singles | Floats) -> Floats:
-    """The white level under spectra, from the median of their last axis."""
-    bins = power[..., 1 : -1 : max(2 * (power.shape[-1] - 1) // _NOISE_TURNS, 1)]
-    middle = bins.shape[-1] // 2
-    level: Floats = np.partition(bins, middle)[..., middle].astype(np.float64) / np.log(2)
-    return level
-
-
 @part
 def invert(matrix: Floats) -> None:
     """In place, by Gauss and Jordan. It must be positive definite, and so needs no pivoting."""
@@ -128,14 +96,21 @@ def invert(matrix: Floats) -> None:
                     matrix[row, column] -= factor * matrix[pivot, column]
 
 
+@inlined
+def differs_from_the_last(gram: Floats, bpm: int) -> bool:
+    """BPMs with every turn have the same matrix, which need be inverted only once."""
+    differs = bpm == 0
+    for row in range(gram.shape[1] if bpm else 0):
+        for column in range(row + 1):
+            differs |= gram[bpm, row, column] != gram[bpm - 1, row, column]
+    return differs
+
+
 @entry
 def _solve(sums: Floats, gram: Floats, coefficients: Floats, inverse: Floats) -> None:
     channels, bpms, terms = sums.shape
     for bpm in range(bpms):
-        is_new = bpm == 0  # BPMs with every turn have the same matrix, which is inverted once.
-        for row in range(terms if bpm else 0):
-            for column in range(row + 1):
-                is_new |= gram[bpm, row, column] != gram[bpm - 1, row, column]
+        is_new = differs_from_the_last(gram, bpm)
         source = gram[bpm] if is_new else inverse[bpm - 1]
         for row in range(terms):
             for column in range(terms):

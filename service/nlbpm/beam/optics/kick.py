@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Ints
+from nlbpm.arrays import Bools, Ints, Singles
 from nlbpm.beam.optics.robust import sample_of, typical
-from nlbpm.beam.optics.turn_block import MIN_TURNS, Singles, TurnBlock
+from nlbpm.beam.optics.turn_block import MIN_TURNS, TurnBlock
 from nlbpm.compiled.parts import summing_entry
 
 _GROUP = 8  # turns; a kick is looked for in groups first
@@ -17,13 +17,14 @@ def from_the_kick(block: TurnBlock) -> TurnBlock:
     groups = (block.turns - 1) // _GROUP
     if block.turns <= MIN_TURNS:
         return block
-    bpms = sample_of(np.flatnonzero(block.counts()), _BPMS)
+    bpms = sample_of(block.counts().nonzero()[0], _BPMS)
     steps = np.empty((len(bpms), groups * _GROUP), np.float32)
     _square_steps(block.positions, block.usable, bpms, steps)
     activity = typical(np.einsum("bgt->bg", steps.reshape(len(bpms), groups, _GROUP)))
     lasting = np.minimum(np.minimum(activity[:-2], activity[1:-1]), activity[2:])  # unlike a glitch
-    loud = int((lasting > lasting.max() / 4).argmax())
-    if loud and activity[: max(loud - 1, 1)].mean() > _STILL * lasting.max():
+    loudest = lasting[lasting.argmax()]
+    loud = int((lasting > loudest / 4).argmax())
+    if loud and activity[: max(loud - 1, 1)].mean() > _STILL * loudest:
         return block
     start = (loud + 1) * _GROUP
     if loud == 0:

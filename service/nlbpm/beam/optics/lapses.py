@@ -1,10 +1,9 @@
-"""BPMs that leave the ring's motion on some turns only. `left` is what the fit leaves of them, (BPMs, turns)."""
+"""BPMs that leave the ring's motion on some turns only."""
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Complexes, Floats
+from nlbpm.arrays import Bools, Complexes, Floats, Singles
 from nlbpm.beam.optics.robust import median
-from nlbpm.beam.optics.turn_block import Singles
 from nlbpm.compiled.parts import summing_entry
 
 _GROUP = 16  # turns
@@ -17,47 +16,52 @@ _MISSED = 0.25  # of the amplitude
 _MOVING = 0.3  # of the amplitude, rms
 
 
-def has_lapses(
-    left: Singles, readings: Singles, usable: Bools, motion: Complexes, phasors: Complexes
-) -> Bools:
-    groups = len(motion) // _GROUP
-    power = (np.abs(motion[: groups * _GROUP]) ** 2).reshape(groups, _GROUP).sum(axis=1) / 2
-    energy, sizes = power.sum(), np.abs(phasors)
-    misfit, total = np.empty((len(left), groups), np.float32), np.empty(len(left))
-    _group_misfits(left, 1 / np.maximum(power, energy / groups), sizes, misfit, total)
-    lapses = _has_bursts(misfit)
-    suspects = total > np.maximum(
-        _SUSPECT_OVER_MOTION * energy * sizes**2, _SUSPECT_OVER_RING * median(total)
-    )
-    for bpm in np.flatnonzero(suspects & ~lapses).tolist():
-        good = usable[bpm, : len(motion)]
-        lapses[bpm] = _sticks(readings[bpm, : len(motion)][good], (phasors[bpm] * motion[good]).real)
-    return lapses
+class Lapses:
+    """Of one mode. `left` is what the fit leaves of its own plane, (BPMs, turns)."""
+
+    def __init__(self, left: Singles, motion: Complexes) -> None:
+        groups = len(motion) // _GROUP
+        parts = motion[: groups * _GROUP].view(np.float64).reshape(groups, -1)
+        power = np.einsum("gt,gt->g", parts, parts) / 2
+        self._motion, self._energy = motion, power.sum()
+        self._misfit = np.empty((len(left), groups), np.float32)
+        self._worst, self._total = np.empty(len(left)), np.empty(len(left))
+        scales = 1 / np.maximum(power, self._energy / groups)
+        _group_misfits(left, scales, self._misfit, self._worst, self._total)
+
+    def found(self, readings: Singles, usable: Bools, phasors: Complexes) -> Bools:
+        motion, total, powers = self._motion, self._total, np.abs(phasors) ** 2
+        lapses = np.zeros(len(total), bool)
+        for bpm in (self._worst > _BURST_OVER_MOTION * powers).nonzero()[0].tolist():
+            lapses[bpm] = self._has_burst(bpm, powers)
+        suspects = total > np.maximum(
+            _SUSPECT_OVER_MOTION * self._energy * powers, _SUSPECT_OVER_RING * median(total)
+        )
+        for bpm in (suspects & ~lapses).nonzero()[0].tolist():
+            good = usable[bpm, : len(motion)]
+            lapses[bpm] = _sticks(readings[bpm, : len(motion)][good], (phasors[bpm] * motion[good]).real)
+        return lapses
+
+    def _has_burst(self, bpm: int, powers: Floats) -> bool:
+        """Whether a BPM parts from the ring for a few turns. If they are its first, all others may be out of step."""
+        own = self._misfit[bpm] / powers[bpm]
+        worst = own.argmax()
+        usual = max(median(own[own > 0]), median(self._misfit[:, worst] / powers))
+        return bool(own[worst] > _BURST_OVER_USUAL * usual)
 
 
 @summing_entry
-def _group_misfits(left: Singles, scales: Floats, sizes: Floats, misfit: Singles, total: Floats) -> None:
-    """Σ left² of each group, scaled and over the BPM's size squared; and the plain sum of all groups."""
+def _group_misfits(left: Singles, scales: Floats, misfit: Singles, worst: Floats, total: Floats) -> None:
+    """Σ left² of each group, scaled; the largest of those; and the plain sum of all groups."""
     for bpm in range(len(left)):
-        whole, per_size = 0.0, 1 / sizes[bpm] ** 2
+        whole = most = 0.0
         for group in range(len(scales)):
             values, square = left[bpm, group * _GROUP :], np.float32(0)
             for turn in range(_GROUP):
                 square += values[turn] * values[turn]
-            misfit[bpm, group] = square * scales[group] * per_size
-            whole += float(square)
-        total[bpm] = whole
-
-
-def _has_bursts(misfit: Singles) -> Bools:
-    """Whether a BPM parts from the ring for a few turns. If they are its first, all the others may be out of step."""
-    bursts = np.zeros(len(misfit), bool)
-    for bpm in np.flatnonzero(misfit.max(axis=1) > _BURST_OVER_MOTION).tolist():
-        own = misfit[bpm].astype(np.float64)
-        worst = own.argmax()
-        usual = max(median(own[own > 0]), median(misfit[:, worst].astype(np.float64)))
-        bursts[bpm] = own[worst] > _BURST_OVER_USUAL * usual
-    return bursts
+            misfit[bpm, group] = scaled = square * scales[group]
+            whole, most = whole + float(square), scaled if scaled > most else most
+        worst[bpm], total[bpm] = most, whole
 
 
 def _sticks(readings: Singles, expected: Floats) -> bool:

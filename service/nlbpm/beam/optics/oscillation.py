@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Protocol
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # The side of the pipe on which each button lies, in x and in y.
 _SIDES = np.array([[-1.0, 1.0, -1.0, 1.0], [-1.0, -1.0, 1.0, 1.0]])
 _SKEW = _SIDES[0] * _SIDES[1]
+_BUTTONS = np.arange(4)
 _MAX_REWEIGHTINGS = 30
 
 
@@ -67,9 +68,8 @@ class ButtonResponse:
 
     def scaled(self, factor: Floats) -> ButtonResponse:
         """At so many times the q."""
-        return replace(
-            self, signals=self.signals * factor[..., None], slopes=self.slopes * factor[..., None, None]
-        )
+        signals, slopes = self.signals * factor[..., None], self.slopes * factor[..., None, None]
+        return ButtonResponse(signals, slopes, self.scales, self.axes, self.free_sum)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ def fit_oscillation(
             f"noise {noise.shape} and masked {masked.shape}, which lack the buttons' axis"
         ) from None
     with np.errstate(all="ignore"):
-        response = button_response(bpm, x, y, q, np.zeros(x.shape))
+        response = RingResponse([(bpm, ...)], np.zeros(x.shape)).at(x, y, q)
         motion = solve_motion(response, phasors, noise, phase_jitter, masked)
         valid = np.isfinite(motion.chi2) & np.isfinite(motion.errors).all(axis=-1)
         ax, ay = np.moveaxis(np.where(valid[..., None], motion.amplitudes, complex(np.nan, np.nan)), -1, 0)
@@ -142,33 +142,32 @@ def fit_oscillation(
         return Oscillation(ax, ay, ax_err, ay_err, np.where(valid, motion.chi2, np.nan)[()], valid)
 
 
-def button_response(bpm: ResponseMap, x: Floats, y: Floats, q: Floats, roll: Floats) -> ButtonResponse:
-    """The response at closed orbits in the BPM's own frame. NaN where the orbit is unknown."""
-    return ring_response([(bpm, ...)], x, y, q, roll)
+class RingResponse:
+    """Of BPMs that have several maps. Each map comes with the indices of its BPMs."""
 
+    def __init__(self, maps: Sequence[tuple[ResponseMap, Ints | EllipsisType]], roll: Floats) -> None:
+        self._maps = maps
+        self._scales, self._free_sum = np.empty((*roll.shape, 2)), np.empty(roll.shape, bool)
+        for bpm, at in maps:
+            self._scales[at], self._free_sum[at] = (bpm.kx, bpm.ky), bpm.sum_normalised
+        cos, sin = np.cos(roll), np.sin(roll)
+        self.axes = np.stack([cos, -sin, sin, cos], axis=-1).reshape(*roll.shape, 2, 2)
 
-def ring_response(
-    maps: Sequence[tuple[ResponseMap, Ints | EllipsisType]], x: Floats, y: Floats, q: Floats, roll: Floats
-) -> ButtonResponse:
-    """The same for BPMs of several maps. Each map comes with the indices of its BPMs."""
-    known = np.isfinite(x) & np.isfinite(y) & np.isfinite(q) & (q > 0)
-    x, y = np.where(known, x, 0.0), np.where(known, y, 0.0)
-    signals, along_x, along_y = np.empty((3, *x.shape, 4))
-    scales, free_sum = np.empty((*x.shape, 2)), np.empty(x.shape, bool)
-    for bpm, at in maps:
-        signals[at], (along_x[at], along_y[at]) = bpm.signals(x[at], y[at]), bpm.gradient(x[at], y[at])
-        scales[at], free_sum[at] = (bpm.kx, bpm.ky), bpm.sum_normalised
-    cos, sin, axes = np.cos(roll), np.sin(roll), np.empty((*x.shape, 2, 2))
-    axes[..., 0, 0], axes[..., 0, 1], axes[..., 1, 0], axes[..., 1, 1] = cos, -sin, sin, cos
-    slopes = axes[..., :1] * along_x[..., None, :] + axes[..., 1:] * along_y[..., None, :]
-    return ButtonResponse(signals, slopes, scales, axes, free_sum).scaled(np.where(known, q, np.nan))
+    def at(self, x: Floats, y: Floats, q: Floats | None = None) -> ButtonResponse:
+        """At closed orbits in the BPMs' own frames, with a q of 1 unless told. NaN where the orbit is unknown."""
+        signals, gradient = np.empty((*x.shape, 4)), np.empty((*x.shape, 2, 4))
+        for bpm, at in self._maps:
+            place = x[at], y[at]
+            signals[at], (gradient[at, 0, :], gradient[at, 1, :]) = bpm.signals(*place), bpm.gradient(*place)
+        unit = ButtonResponse(signals, self.axes @ gradient, self._scales, self.axes, self._free_sum)
+        return unit if q is None else unit.scaled(np.where(np.isfinite(q) & (q > 0), q, np.nan))
 
 
 def solve_motion(
     response: ButtonResponse, phasors: Complexes, noise: Floats, jitter: float, masked: Ints
 ) -> Motion:
     """The paper's fit, with σᵢ iterated."""
-    used = masked[..., None] != np.arange(4)
+    used = masked[..., None] != _BUTTONS
     phasors = np.where(used, phasors, 0)
     floor = noise[..., None] ** 2
     fit = partial(fit_buttons, response.signals, response.slopes, response.free_sum, phasors)
@@ -181,7 +180,7 @@ def solve_motion(
         if not np.any(np.abs(amplitudes - before) > 1e-3 * errors):
             break
     misfit = (phasors - predicted) * np.sqrt(weights)
-    return Motion(amplitudes, errors, misfit, used.sum(axis=-1) - 2 - response.free_sum)
+    return Motion(amplitudes, errors, misfit, _redundancy(response, masked))
 
 
 def linear_motion(
@@ -192,7 +191,7 @@ def linear_motion(
     That sum has no size, so amplitudes and coupling are those of the difference-over-sum position.
     The misfit is that of the map at this motion, and so shows how wrong the motion is.
     """
-    used = masked[..., None] != np.arange(4)
+    used = masked[..., None] != _BUTTONS
     phasors = np.where(used, phasors, 0)
     size = np.abs(phasors)
     sigma = np.sqrt(noise[..., None] ** 2 + (jitter * size) ** 2)
@@ -215,7 +214,11 @@ def linear_motion(
     shape = used * response.signals
     left -= (response.free_sum * _dot(shape, left) / _dot(shape, shape))[..., None] * shape
     errors = np.abs(amplitudes) * phase_error[..., None]
-    return Motion(amplitudes, errors, used * left / sigma, used.sum(axis=-1) - 2 - response.free_sum)
+    return Motion(amplitudes, errors, used * left / sigma, _redundancy(response, masked))
+
+
+def _redundancy(response: ButtonResponse, masked: Ints) -> Ints:
+    return np.asarray(np.where(masked < 0, 2, 1) - response.free_sum)
 
 
 def _dot(left: Floats, right: NDArray[Any]) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from nlbpm.beam.optics.values import Driven, ModelOptics, ModeReading, OpticsFau
 
 MAX_PHASE_ERROR = 0.25  # rad
 
+_UNKNOWN = complex(np.nan, np.nan)
+_MODEL_COLUMNS = (
+    "advance_error",
+    "beta",
+    "beta_phase",
+    "beta_phase_err",
+    "cbar12",
+    "cbar22",
+    "cbar11",
+    "cbar_err",
+)
 _WRONG_BETA = 3.0  # times the model's, or over it
 _WRONG_SCATTERS = 3.5  # A poor model widens that: a beat stays within one scatter or two.
 _LEAST_FOR_SCALE, _LEAST_FOR_ACTION = 4, 8  # BPMs
@@ -22,13 +34,11 @@ _MOST_GAMMA_SQUARED, _LEAST_GAMMA_SQUARED = 2.0, 0.5
 
 def without_weak_lines(reading: ModeReading) -> ModeReading:
     error = np.hypot(reading.phase_err, reading.common_err)
-    clear = np.isfinite(reading.amplitudes).all(axis=1) & (error < MAX_PHASE_ERROR)
+    clear = np.isfinite(reading.own + reading.other) & (error < MAX_PHASE_ERROR)
     return reading.with_fault(~clear, OpticsFault.NO_LINE)
 
 
-def without_wrong_scales(reading: ModeReading, model: ModelOptics | None) -> ModeReading:
-    if model is None:
-        return reading
+def without_wrong_scales(reading: ModeReading, model: ModelOptics) -> ModeReading:
     action = np.where(
         reading.valid, np.log(np.abs(reading.at_its_best().own) ** 2 / model.beta(reading.plane)), np.nan
     )
@@ -61,31 +71,36 @@ class RingOptics:
 
         free, driven = self._free(reading, tunes)
         valid = free.valid
-        blank = PlaneOptics.invalid(len(valid), free.fault)
-        if not valid.any():
-            return blank
-        own = np.where(valid, free.own, complex(np.nan, np.nan))
-        is_vague = ~(free.cross_err < MAX_PHASE_ERROR * np.abs(own))
-        ratio = np.where(spoiled_other | is_vague, complex(np.nan, np.nan), free.other / own)
-        phase = wrapped(np.angle(own))
-        bpms = np.flatnonzero(valid)
-        advance = np.full(len(valid), np.nan)
-        advance[bpms[1:]] = np.diff(phase[bpms]) % (2 * np.pi)
-        advance[advance == 2 * np.pi] = 0.0  # from a step that is negative by less than rounding
-        optics = replace(
-            blank,
+        if not len(bpms := valid.nonzero()[0]):
+            return PlaneOptics.invalid(len(valid), free.fault, reading.spectrum)
+        own = np.where(valid, free.own, _UNKNOWN)
+        is_clear = free.cross_err < MAX_PHASE_ERROR * np.abs(own)
+        ratio = np.where(is_clear & ~spoiled_other, free.other / own, _UNKNOWN)
+        phase, coupling_phase = wrapped(np.angle(np.array([own, ratio], complex)))
+        measured = np.hypot(free.phase_err, free.common_err), np.abs(reading.own), free.chi2
+        phase_err, amplitude, chi2 = np.where(valid, measured, np.nan)
+        advance, *of_model = np.full((1 + len(_MODEL_COLUMNS), len(valid)), np.nan)
+        steps = (phase[bpms[1:]] - phase[bpms[:-1]]) % (2 * np.pi)
+        steps[steps == 2 * np.pi] = 0.0  # from a step that is negative by less than rounding
+        advance[bpms[1:]] = steps
+        columns: dict[str, Any] = dict(zip(_MODEL_COLUMNS, of_model, strict=True))
+        if self._model is not None:
+            columns |= self._with_model(self._model, free, phase, advance, own, ratio)
+        return PlaneOptics(
             tune=reading.tune,
+            fault=free.fault,
             driven=driven,
+            spectrum=reading.spectrum,
             derive=derive,
             phase=phase,
-            phase_err=np.where(valid, np.hypot(free.phase_err, free.common_err), np.nan),
-            amplitude=np.where(valid, np.abs(reading.own), np.nan),
+            phase_err=phase_err,
+            amplitude=amplitude,
             advance=advance,
-            chi2=np.where(valid, free.chi2, np.nan),
+            chi2=chi2,
             coupling_ratio=np.abs(ratio),
-            coupling_phase=wrapped(np.angle(ratio)),
+            coupling_phase=coupling_phase,
+            **columns,
         )
-        return self._with_model(optics, free, own, ratio)
 
     def _free(self, reading: ModeReading, tunes: Tunes) -> tuple[ModeReading, Driven]:
         plane = reading.plane
@@ -95,29 +110,31 @@ class RingOptics:
         return free_reading(reading, self._model, tunes.free(plane) or np.nan, other), Driven.CORRECTED
 
     def _with_model(
-        self, optics: PlaneOptics, free: ModeReading, own: Complexes, ratio: Complexes
-    ) -> PlaneOptics:
-        model, plane = self._model, free.plane
-        if model is None:
-            return optics
+        self,
+        model: ModelOptics,
+        free: ModeReading,
+        phase: Floats,
+        advance: Floats,
+        own: Complexes,
+        ratio: Complexes,
+    ) -> dict[str, Floats]:
+        plane = free.plane
         bpms = np.flatnonzero(free.valid)
         modelled = np.full(len(own), np.nan)
         modelled[bpms[1:]] = model.advance(plane, bpms[:-1], bpms[1:])
-        beta_phase, beta_phase_err = self._beta_from_phase[plane](optics.phase, free.phase_err, free.tune)
+        beta_phase, beta_phase_err = self._beta_from_phase[plane](phase, free.phase_err, free.tune)
         gamma = _gamma(model, plane, own, own * ratio)
         scale = gamma * np.sqrt(model.beta(plane) / model.beta(1 - plane))
         cbar = scale * ratio
-        return replace(
-            optics,
-            advance_error=wrapped(optics.advance - modelled),
-            beta=_beta_from_amplitude(np.abs(own) / gamma, beta_phase, model.beta(plane)),
-            beta_phase=beta_phase,
-            beta_phase_err=beta_phase_err,
-            cbar12=cbar.imag.copy(),
-            cbar22=-cbar.real if plane == 0 else optics.cbar22,
-            cbar11=cbar.real.copy() if plane == 1 else optics.cbar11,
-            cbar_err=scale * np.hypot(free.cross_err / np.abs(own), np.abs(ratio) * free.phase_err),
-        )
+        return {
+            "advance_error": wrapped(advance - modelled),
+            "beta": _beta_from_amplitude(np.abs(own) / gamma, beta_phase, model.beta(plane)),
+            "beta_phase": beta_phase,
+            "beta_phase_err": beta_phase_err,
+            "cbar12": cbar.imag.copy(),
+            ("cbar22", "cbar11")[plane]: cbar.real.copy() if plane else -cbar.real,
+            "cbar_err": scale * np.hypot(free.cross_err / np.abs(own), np.abs(ratio) * free.phase_err),
+        }
 
 
 def _gamma(model: ModelOptics, plane: int, own: Complexes, other: Complexes) -> Floats:

@@ -4,25 +4,19 @@ Each BPM is fitted to the ring's motion, and the ring's motion to the BPMs, in t
 explains of it, so a broken one has next to none.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlbpm.arrays import Complexes, Floats
-from nlbpm.beam.optics.demodulation import ModeFit, fit_modes, make_basis, subtract
-from nlbpm.beam.optics.envelope import (
-    RingSignal,
-    carrier,
-    find_sidebands,
-    fit_motion,
-    pieces_for,
-    ring_noise,
-    ring_signal,
-)
+from nlbpm.arrays import Complexes, Floats, Singles
+from nlbpm.beam.optics.demodulation import fit_modes, make_basis, subtract
+from nlbpm.beam.optics.envelope import carriers, fit_motion, pieces_for
 from nlbpm.beam.optics.mode_mixing import unmix
+from nlbpm.beam.optics.ring_signal import RingSignal, find_sidebands, ring_noise, ring_signal
 from nlbpm.beam.optics.robust import or_zero, typical
-from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, Singles, TurnBlock
+from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, TurnBlock
 
 WIDEST = 0.05  # in tune: how far from a line its sidebands are followed
 
@@ -37,7 +31,7 @@ _WORTH_CUTTING = 0.8  # of the turns
 _SIDEBAND_REACH = 0.15  # in tune: the highest synchrotron tune
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Mode:
     """Its frequency is the tune folded into (0, 0.5). The last fields are filled in as it is followed."""
 
@@ -45,7 +39,6 @@ class Mode:
     frequency: float
     stop: int  # the column up to which its line is seen best
     widest: float = WIDEST
-    motion: Complexes = None  # type: ignore[assignment]  # on each turn
     pieces: int = 1  # of its envelope
     noise: float = 0.0  # the variance of the motion, as one turn gives it
     mixing_err: float = 0.0  # how much of the other mode's motion may be left in it
@@ -54,32 +47,33 @@ class Mode:
 
 
 class RingMotion:
-    """`block` ends where the motion has died, and has lost its spikes. `modes` and `fit` are in the same order."""
+    """`block` ends where the motion has died, and has lost its spikes.
+
+    `motions` (modes, turns), `phasors` (modes, planes, BPMs) and `fit` are in the order of the modes.
+    """
 
     def __init__(self, block: TurnBlock, modes: Sequence[Mode]) -> None:
-        self.block = block
+        self.block, self.modes = block, modes
         self._left = np.empty(block.positions.shape[1:], np.float32)
-        self._carriers = [carrier(mode.frequency, block.turns) for mode in modes]
+        self._carriers = carriers([mode.frequency for mode in modes], block.turns)
         self._are_close = False
-        self.modes = [
-            replace(mode, motion=rotation * (np.arange(block.turns) < mode.stop))
-            for mode, rotation in zip(modes, self._carriers, strict=True)
-        ]
+        self.motions = self._carriers.copy()
+        for mode, motion in zip(modes, self.motions, strict=True):
+            motion[mode.stop :] = 0
         self._refit()
-        signals = self._signals()
-        self._plan_envelopes(signals)
+        self._sum_residuals()
+        self._plan_envelopes()
         for done in range(1, _MOST_ROUNDS + 1):
-            self._follow(signals, is_first=done == 1)
-            before = self.fit
+            self._follow(is_first=done == 1)
+            before = self.phasors
             self._refit()
             if done == _MOST_ROUNDS or (done >= _ROUNDS and self._is_settled(before)):
                 break
-            signals = self._signals(clip=done == 1)
+            self._sum_residuals(clip=done == 1)
             if done == 1:  # The sidebands no longer stand in the way.
-                self.modes = [
-                    replace(mode, noise=ring_noise(left, min(mode.stop, self.block.turns)))
-                    for mode, left in zip(self.modes, signals, strict=True)
-                ]
+                for mode, left in zip(modes, self._signals, strict=True):
+                    mode.noise = ring_noise(left, min(mode.stop, self.block.turns))
+        del self._carriers  # A long record's take much memory.
 
     def residuals(self, plane: int) -> Singles:
         """What the fit leaves of a plane, (BPMs, turns). The next call writes over it."""
@@ -90,46 +84,44 @@ class RingMotion:
         return self._left
 
     def _refit(self) -> None:
-        self.basis = make_basis(self.block.turns, [mode.motion for mode in self.modes])
+        self.basis = make_basis(self.motions)
         self.fit = fit_modes(self.block.positions, self.block.usable, self.basis)
+        self.phasors = self.fit.phasors()
 
-    def _signals(self, clip: bool = False) -> list[RingSignal]:
+    def _sum_residuals(self, clip: bool = False) -> None:
         """What the fit leaves of each mode, and of the other one too where they are yet to be parted."""
-        block, signals = self.block, []
-        self._weights = []
+        self._signals: list[RingSignal] = []
+        self._weights: list[Floats] = []
         for index, mode in enumerate(self.modes):
             left = self.residuals(mode.plane)
-            if clip and block.leave_out_spikes(left):
+            if clip and self.block.leave_out_spikes(left):
                 self._refit()
                 left = self.residuals(mode.plane)
-            phasors = self._pattern(index)
-            weights = self._say(phasors)
-            self._weights.append(weights)
-            signals.append(ring_signal(left, block.usable, phasors, weights, block.turns))
-        return signals
-
-    def _pattern(self, index: int) -> Complexes:
-        pattern: Complexes = self.fit.phasors(index)[self.modes[index].plane]
-        return pattern
+            pattern = self.phasors[index, mode.plane]
+            self._weights.append(self._say(pattern))
+            self._signals.append(ring_signal(left, self.block, pattern, self._weights[index]))
 
     def _say(self, phasors: Complexes) -> Floats:
         """Each BPM's weight in the ring's motion, by the latest residuals."""
         counts = self.block.counts()
-        longest = np.sort(counts)[-2 if np.count_nonzero(counts) > 3 else -1]
-        is_long = counts >= max(_LONGEST * longest, MIN_TURNS)
+        ranked = sorted(counts.tolist())
+        longest = ranked[-2 if len(ranked) - ranked.count(0) > 3 else -1]
+        is_long = counts >= max(math.ceil(_LONGEST * longest), MIN_TURNS)
         weights = is_long / (self._squares / np.maximum(counts, 1) + LEAST_NOISE**2)
         say = weights * np.abs(phasors) ** 2
-        witnesses = np.count_nonzero(is_long)
-        most = _MOST_SAY * (say.max() if witnesses in (2, 3) else typical(say[is_long] if witnesses else say))
+        witnesses = say[is_long]
+        most = _MOST_SAY * (
+            say.max() if len(witnesses) in (2, 3) else typical(witnesses if len(witnesses) else say)
+        )
         capped: Floats = or_zero(weights * np.minimum(most / say, 1) / most)
         return capped
 
-    def _plan_envelopes(self, signals: list[RingSignal]) -> None:
+    def _plan_envelopes(self) -> None:
         """Give each envelope as many pieces as its sidebands need, and no more than keep its mirror image out."""
         turns = self.block.turns
-        reaches, limits, spectra = [], [], []
+        reaches, limits, stronger = [], [], []
         self._late_noise = []
-        for index, (mode, left) in enumerate(zip(self.modes, signals, strict=True)):
+        for index, (mode, left) in enumerate(zip(self.modes, self._signals, strict=True)):
             limit = min(mode.widest, min(mode.frequency, 0.5 - mode.frequency) / _SPLINE_REACH * 1.5)
             found = [
                 find_sidebands(left, self._carriers[index], stop, limit)
@@ -140,9 +132,9 @@ class RingMotion:
                 reach = max(reach, 1 / mode.stop)
             reaches.append(min(reach, limit))
             limits.append(limit)
-            spectra.append(found[0].spectrum)
+            stronger.append(found[0].stronger)
             self._late_noise.append(max(each.noise for each in found))
-            self.modes[index] = replace(mode, noise=found[0].noise)
+            mode.noise = found[0].noise
         if len(self.modes) == 2:
             distance = abs(self.modes[0].frequency - self.modes[1].frequency)
             unresolved = distance < _LEAST_SPLINE_REACH / turns
@@ -152,64 +144,53 @@ class RingMotion:
                 reaches = [min(max(reaches) + 1.5 * distance + 1 / turns, max(*limits, 2 * distance))] * 2
             else:
                 reaches = [min(reach, distance / _SPLINE_REACH) for reach in reaches]
-        for index, mode in enumerate(self.modes):
-            stronger = self._stronger_line(mode, *spectra[index], reaches[index])
-            self.modes[index] = replace(
-                mode, pieces=pieces_for(reaches[index], turns), stronger_line=stronger
-            )
+        for mode, reach, distances in zip(self.modes, reaches, stronger, strict=True):
+            mode.pieces = pieces_for(reach, turns)
+            beyond = (mode.frequency + each for each in distances if reach < abs(each) < _SIDEBAND_REACH)
+            mode.stronger_line = next((line for line in beyond if 0 < line < 0.5), np.nan)
 
-    def _stronger_line(self, mode: Mode, distances: Floats, power: Floats, reach: float) -> float:
-        frequencies = mode.frequency + distances
-        beyond = (np.abs(distances) > reach) & (np.abs(distances) < _SIDEBAND_REACH)
-        power = np.where(beyond & (frequencies > 0) & (frequencies < 0.5), power, 0)
-        own_power = mode.stop / 1.5  # of a line of size 1, under Hann's window
-        return float(frequencies[power.argmax()]) if power.max() > own_power else np.nan
-
-    def _follow(self, signals: list[RingSignal], is_first: bool) -> None:
-        motions = []
-        for index, (mode, left) in enumerate(zip(self.modes, signals, strict=True)):
-            known = mode.motion
-            if self._are_close:
-                own, weights = self._pattern(index), self._weights[index]
-                other = self.fit.phasors(1 - index)[mode.plane]
-                share = np.sum(weights * own.conj() * other) / np.sum(weights * np.abs(own) ** 2)
-                known = known + share * self.modes[1 - index].motion
-            motions.append(fit_motion(left, known, self._carriers[index], mode.pieces))
-        errors = np.zeros(len(motions))
+    def _follow(self, is_first: bool) -> None:
+        modes = self.modes
         if self._are_close:
-            distance = abs(self.modes[0].frequency - self.modes[1].frequency)
-            noise = np.array([mode.noise for mode in self.modes])
-            pure, errors = unmix(np.array(motions), distance, self.modes[0].pieces, noise)
-            motions = list(pure)
-        self.modes = [
-            replace(mode, motion=motion, mixing_err=float(error))
-            for mode, motion, error in zip(self.modes, motions, errors, strict=True)
-        ]
+            shares = np.array([[self._share_of_other(index)] for index in (0, 1)])
+            self.motions += shares * self.motions[::-1]
+        for index, mode in enumerate(modes):
+            fit_motion(self._signals[index], self.motions[index], self._carriers[index], mode.pieces)
+        self._signals.clear()
+        if self._are_close:
+            distance, noise = abs(modes[0].frequency - modes[1].frequency), [mode.noise for mode in modes]
+            self.motions[:], errors = unmix(self.motions, distance, modes[0].pieces, np.array(noise))
+            modes[0].mixing_err, modes[1].mixing_err = errors.tolist()
         if is_first:
             self._end_with_the_motion()
 
+    def _share_of_other(self, index: int) -> complex:
+        """How much of the other mode's motion a mode's signal holds."""
+        plane, weights = self.modes[index].plane, self._weights[index]
+        own, other = self.phasors[index, plane], self.phasors[1 - index, plane]
+        return complex(np.sum(weights * own.conj() * other) / np.sum(weights * np.abs(own) ** 2))
+
     def _end_with_the_motion(self) -> None:
         turns, ends = self.block.turns, []
-        for mode, noise in zip(self.modes, self._late_noise, strict=True):
-            power = mode.motion.real**2 + mode.motion.imag**2
-            floor = max(4 * noise * (mode.pieces + 3) / turns, _DEAD**2 * power.max())
-            ends.append(int(np.cumsum(power - floor).argmax()) + 1)
+        for mode, motion, noise in zip(self.modes, self.motions, self._late_noise, strict=True):
+            power = np.abs(motion) ** 2
+            power -= max(4 * noise * (mode.pieces + 3) / turns, _DEAD**2 * power[power.argmax()])
+            ends.append(int(power.cumsum().argmax()) + 1)
         end = max(*ends, 2 * MIN_TURNS)
         if end < _WORTH_CUTTING * turns:
             self.block = replace(self.block, turns=end)
-            self._carriers = [rotation[:end] for rotation in self._carriers]
-            self.modes = [
-                replace(mode, motion=mode.motion[:end], pieces=-(-mode.pieces * end // turns))
-                for mode in self.modes
-            ]
+            self._carriers, self.motions = self._carriers[:, :end], self.motions[:, :end].copy()
+            for mode in self.modes:
+                mode.pieces = -(-mode.pieces * end // turns)
 
-    def _is_settled(self, before: ModeFit) -> bool:
+    def _is_settled(self, before: Complexes) -> bool:
         """Whether the last round changed the witnesses' phasors by a common factor alone."""
         for index, (mode, weights) in enumerate(zip(self.modes, self._weights, strict=True)):
-            old, new = before.phasors(index)[mode.plane], self._pattern(index)
-            norm = weights @ np.abs(new) ** 2
-            change = old * (norm / np.vdot(weights * new, old)) - new
-            noise = mode.noise * np.count_nonzero(weights) / (np.abs(mode.motion) ** 2).sum()
-            if weights @ np.abs(change) ** 2 / norm > _SETTLED**2 + _SETTLED_IN_NOISE**2 * noise:
+            old, new, motion = before[index, mode.plane], self.phasors[index, mode.plane], self.motions[index]
+            weighted = weights * new
+            norm = np.vdot(weighted, new).real
+            change = old * (norm / np.vdot(weighted, old)) - new
+            noise = mode.noise * np.count_nonzero(weights) / np.vdot(motion, motion).real
+            if np.vdot(weights * change, change).real / norm > _SETTLED**2 + _SETTLED_IN_NOISE**2 * noise:
                 return False
         return True

@@ -25,7 +25,7 @@ def median(values: Floats) -> float:
     ranked.sort()
     if not len(ranked):
         return np.nan
-    return float(ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
+    return float(ranked.item((len(ranked) - 1) // 2) + ranked.item(len(ranked) // 2)) / 2
 
 
 def or_zero(values: NDArray[Any]) -> NDArray[Any]:
@@ -38,11 +38,19 @@ def scatter(deviations: Floats) -> float:
     return _SIGMAS_IN_A_MEDIAN * median(np.abs(deviations))
 
 
-def typical(values: NDArray[Any]) -> Floats:
-    """The upper tercile over BPMs: deaf to a spur at a few of them, and to half of them seeing nothing."""
-    ranked = values.transpose(*range(1, values.ndim), 0).copy()
+def typical(values: NDArray[Any]) -> NDArray[Any]:
+    """The upper tercile over BPMs: deaf to a spur at a few of them, and to half of them seeing nothing.
+
+    The values are one for each BPM, or a row for each.
+    """
+    ranked = values.T.copy()
     ranked.sort()
-    return ranked[..., 2 * len(values) // 3].astype(np.float64)
+    return ranked[..., typical_rank(len(values))]
+
+
+def typical_rank(count: int) -> int:
+    """From the lowest, which is 0."""
+    return 2 * count // 3
 
 
 def sample_of(indices: Ints, most: int) -> Ints:

@@ -42,16 +42,14 @@ def find_rotation(
 
     phases = np.empty(len(size))
     _unwrap(envelope, size, _CLEAR * size_err, phases)
-    weights = size**2 * (2 * stride / noise)
-    total = weights.sum()
+    weights = size * size * (2 * stride / noise)
     # The last two turns have no weight. They are those to which the phase may be traced back.
     times = np.concatenate([turns, (-first_turn, 0)], dtype=np.float64)
     polynomials = np.empty((min(_MOST_DEGREE, pieces + 2) + 1, len(times)))
-    spread = _make_polynomials(times, weights, polynomials)
-    terms = (polynomials[:, :-2] * (weights * phases)).sum(axis=1)  # in standard deviations
-    slope_err = 1 / (spread * np.sqrt(total))
-    needed = (np.abs(terms) > max(_CLEAR, _STRAIGHT * np.sqrt(total))).nonzero()[0]
-    count = max([1, *needed.tolist()]) + 1
+    total, slope_err = _make_polynomials(times, weights, polynomials)
+    terms = polynomials[:, :-2].dot(weights * phases)  # in standard deviations
+    clear = max(_CLEAR, _STRAIGHT * np.sqrt(total))
+    count = max([1, *(degree for degree, term in enumerate(terms.tolist()) if abs(term) > clear)]) + 1
     if count == 2:
         slope = terms[1] * slope_err
         start, at_start = -first_turn, polynomials[:count, -2]
@@ -62,17 +60,20 @@ def find_rotation(
         lever = turns - np.average(turns, weights=tapered)
         slope = np.sum(tapered * lever * phases) / np.sum(tapered * lever**2)
         start, at_start = 0, polynomials[:count, -1]
-    phase = at_start @ terms[:count] - slope * (start + first_turn) - 2 * np.pi * frequency * first_turn
+    phase = at_start.dot(terms[:count]) - slope * (start + first_turn) - 2 * np.pi * frequency * first_turn
     # The first term's error is in each BPM's own already.
-    phase_err = np.sqrt(at_start[1:] @ at_start[1:] + ((start + first_turn) * slope_err) ** 2)
+    phase_err = np.sqrt(at_start[1:].dot(at_start[1:]) + ((start + first_turn) * slope_err) ** 2)
     return Rotation(
         frequency + slope / (2 * np.pi), mean_size * np.exp(1j * phase), float(phase_err), is_steady
     )
 
 
 @entry
-def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> float:
-    """Of rising degree, and orthonormal under the weights, by Gram and Schmidt. Returns the times' rms spread."""
+def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> tuple[float, float]:
+    """Of rising degree, and orthonormal under the weights, by Gram and Schmidt.
+
+    Returns the weights' sum, and the slope of the first degree.
+    """
     total = middle = square = 0.0
     for at in range(len(weights)):
         total += weights[at]
@@ -90,7 +91,7 @@ def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> fl
                 overlap += weights[at] * old[at] * new[at]
             for at in range(len(times)):
                 new[at] = new[at] - overlap * old[at] if lower < degree else new[at] / math.sqrt(overlap)
-    return math.sqrt(square / total)
+    return total, 1 / math.sqrt(square)
 
 
 @entry

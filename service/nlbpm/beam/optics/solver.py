@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, get_args
 
 import numpy as np
@@ -12,11 +11,11 @@ from numpy.typing import ArrayLike
 from nlbpm.arrays import Floats
 from nlbpm.beam.optics.alignment import Alignment, find_alignment
 from nlbpm.beam.optics.lockin_noise import judge_lockin
-from nlbpm.beam.optics.oscillation import ButtonResponse, linear_motion, ring_response, solve_motion
+from nlbpm.beam.optics.oscillation import RingResponse, linear_motion, solve_motion
 from nlbpm.beam.optics.records import ShotRecords, gather_records
 from nlbpm.beam.optics.ring import RingOptics, without_misaligned, without_weak_lines, without_wrong_scales
+from nlbpm.beam.optics.ring_spectrum import Band
 from nlbpm.beam.optics.rotation import find_rotation
-from nlbpm.beam.optics.tune_search import Band
 from nlbpm.beam.optics.turn_block import MIN_TURNS
 from nlbpm.beam.optics.turn_reader import ShotReading, TurnReader
 from nlbpm.beam.optics.values import (
@@ -79,12 +78,12 @@ class OpticsSolver:
         self._turn_offset = offsets.astype(np.int64)
         bands = [Band(float(tune % 1), tune_window) for tune in nominal_tunes]
         self._model, self._jitter = model, phase_jitter
+        groups = [(bpm, np.flatnonzero([other is bpm for other in maps])) for bpm in dict.fromkeys(maps)]
+        self._response = RingResponse(groups, self._roll)
         self._reader = TurnReader(
             self._sigma, self._roll, self._turn_offset, bands, method, phase_jitter, self._response
         )
         self._ring = RingOptics(model, nominal_tunes)
-        distinct = {id(bpm): bpm for bpm in maps}.values()
-        self._groups = [(bpm, np.flatnonzero([other is bpm for other in maps])) for bpm in distinct]
         self._warm_up()
 
     def from_turns(
@@ -102,8 +101,11 @@ class OpticsSolver:
             shot = self._read(records, linear, tunes)
             judged = zip(shot.modes, self._judge(shot.modes, tunes), strict=True)
             planes = {reading.plane: optics for reading, optics in judged}
-        x, y = (planes.get(plane) or PlaneOptics.invalid(self._count, shot.fault) for plane in (0, 1))
-        return replace(x, spectrum=shot.spectra[0]), replace(y, spectrum=shot.spectra[1])
+        x, y = (
+            planes.get(plane) or PlaneOptics.invalid(self._count, shot.fault, shot.spectra[plane])
+            for plane in (0, 1)
+        )
+        return x, y
 
     def alignment(
         self, records: ShotRecords | Sequence[TurnRecord | None], tunes: Sequence[float | None] = ()
@@ -125,13 +127,12 @@ class OpticsSolver:
     def _judge(self, readings: Sequence[ModeReading], tunes: Tunes) -> list[PlaneOptics]:
         """Hold the readings against the model, and work out the optics from those that stand."""
         readings = [without_weak_lines(each) for each in readings]
-        alignment = find_alignment(readings, self._model, self._turn_offset)
-        readings = [
-            without_wrong_scales(without_misaligned(each, alignment), self._model) for each in readings
-        ]
+        if (model := self._model) is not None:
+            alignment = find_alignment(readings, model, self._turn_offset)
+            readings = [without_wrong_scales(without_misaligned(each, alignment), model) for each in readings]
         spoiled = np.zeros((2, self._count), bool)
         for each in readings:
-            spoiled[each.plane] = ~each.valid & (each.fault != OpticsFault.NO_LINE)
+            spoiled[each.plane] = ~each.valid & (each.fault != OpticsFault.NO_LINE.value)
         return [self._ring.of(each, tunes, spoiled[1 - each.plane]) for each in readings]
 
     def from_lockin(
@@ -161,7 +162,7 @@ class OpticsSolver:
             tune = float(np.mod(tune, 1))
             lag = np.where(self._turn_offset == 0, 0, 2 * np.pi * tune * self._turn_offset)
             phasors = phasors * np.exp(-1j * lag)[:, None]
-            response = self._response(x, y, q)
+            response = self._response.at(x, y, q)
             motion = solve_motion(response, phasors, noise, self._jitter, masked)
             seen, scale = judge_lockin(motion, plane)
             errors = motion.errors * scale[:, None]
@@ -185,9 +186,6 @@ class OpticsSolver:
             )
             return self._judge([reading], Tunes(*tunes))[0]
 
-    def _response(self, x: Floats, y: Floats, q: Floats) -> ButtonResponse:
-        return ring_response(self._groups, x, y, q, self._roll)
-
     def _per_bpm(self, name: str, values: ArrayLike) -> Floats:
         values = np.asarray(values, dtype=np.float64)
         if values.shape not in ((), (self._count,)) or not np.isfinite(values).all():
@@ -201,4 +199,4 @@ class OpticsSolver:
         record = TurnRecord(np.ones((len(x), 4), ">i2"), x, y, np.ones(len(x)))
         self.from_turns([record, *[None] * (self._count - 1)], tunes=tunes)
         find_rotation(x + 1j, 0.0, 1.0, 1, 0, is_known=False)  # Driven motion has no need of its kernels.
-        self._response(np.zeros(self._count), np.zeros(self._count), np.ones(self._count))
+        self._response.at(np.zeros(self._count), np.zeros(self._count))

@@ -1,18 +1,13 @@
 """One shot of the whole ring as dense arrays, on the ring's turns and axes."""
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nlbpm.arrays import Bools, Floats, Ints, Records
+from nlbpm.arrays import Bools, Floats, Ints, Records, Singles
 from nlbpm.beam.optics.records import ShotRecords
 from nlbpm.beam.optics.robust import typical
 from nlbpm.compiled.parts import entry, inlined, summing_entry
-
-# Single precision rounds a position by under 1 nm and halves the memory.
-Singles = NDArray[np.float32]
 
 MIN_TURNS = 32
 LEAST_NOISE = 1e-6  # mm; below this, "noise" is rounding, which has lines of its own
@@ -23,12 +18,14 @@ _FARTHEST = 1e6  # mm
 _SPIKE_OVER_MEAN, _SPIKE_OVER_NEARBY = 7.0, 2.5
 _NEARBY, _MOST_NEARBY = 8, 3
 _COUNTED_TOGETHER = 1 << 14  # turns; their count fits 16 bits, of which a vector holds many
-_LONGEST_KEPT_TAPER = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
 class TurnBlock:
-    """The arrays may run on beyond `turns`. Leaving a turn out changes them in place."""
+    """The arrays may run on beyond `turns`. Leaving a turn out changes them in place.
+
+    Single precision rounds a position by a few nm at most, and halves the memory.
+    """
 
     positions: Singles  # (planes, BPMs, turns), about `centre`, and zero on unusable turns
     usable: Bools  # (BPMs, turns)
@@ -102,22 +99,6 @@ def pack_turns(records: ShotRecords, turn_offset: Ints, roll: Floats) -> TurnBlo
 def _shared_end(ends: Ints) -> int:
     """Up to where a third of the BPMs have turns. Beyond it, too few could bear witness to the ring's motion."""
     return int(typical(ends)) if len(ends) else 0
-
-
-def taper(turns: int, ramp: float) -> Floats:
-    """Tukey's window, which rises and falls over so many turns. With half of them, it is Hann's. It is read-only."""
-    return (_kept_taper if turns <= _LONGEST_KEPT_TAPER else _taper)(turns, ramp)
-
-
-def _taper(turns: int, ramp: float) -> Floats:
-    window = np.ones(turns)
-    steps = min(int(ramp + 0.5), (turns + 1) // 2)
-    window[:steps] = window[::-1][:steps] = np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / ramp) ** 2
-    window.flags.writeable = False
-    return window
-
-
-_kept_taper = lru_cache(maxsize=16)(_taper)
 
 
 @inlined

@@ -1,6 +1,7 @@
 """From one shot's records to each BPM's reading of each betatron mode."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from nlbpm.arrays import Complexes, Floats, Ints
 from nlbpm.beam.optics.button_lines import ButtonLines, button_lines
 from nlbpm.beam.optics.kick import from_the_kick
-from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, linear_motion, solve_motion
+from nlbpm.beam.optics.oscillation import ButtonResponse, Motion, RingResponse, linear_motion, solve_motion
 from nlbpm.beam.optics.records import ShotRecords
 from nlbpm.beam.optics.ring_motion import WIDEST, Mode, RingMotion
+from nlbpm.beam.optics.ring_spectrum import Band, Line
 from nlbpm.beam.optics.robust import median
 from nlbpm.beam.optics.rotation import Rotation, find_rotation
-from nlbpm.beam.optics.tune_search import Band, Line, TuneSearch
+from nlbpm.beam.optics.tune_search import TuneSearch
 from nlbpm.beam.optics.turn_block import TurnBlock, pack_turns
 from nlbpm.beam.optics.values import Method, ModeReading, OpticsFault, Spectrum, Tunes
 from nlbpm.beam.optics.witness import Testimony, testimonies
@@ -34,7 +36,7 @@ class ShotReading:
 
 @dataclass(frozen=True, eq=False)
 class TurnReader:
-    """The arrays have one value a BPM. `response(x, y, q)` takes closed orbits in the BPMs' own frames."""
+    """The arrays have one value a BPM."""
 
     sigma: Floats
     roll: Floats
@@ -42,7 +44,7 @@ class TurnReader:
     bands: Sequence[Band]
     method: Method
     phase_jitter: float
-    response: Callable[[Floats, Floats, Floats], ButtonResponse]
+    response: RingResponse
 
     def read(self, records: ShotRecords, linear: bool, tunes: Tunes) -> ShotReading:
         bands = [self._band(plane, tunes.driven(plane)) for plane in (0, 1)]
@@ -50,38 +52,40 @@ class TurnReader:
         search = TuneSearch(block)
         lines = [search.line(plane, bands[plane]) for plane in (0, 1)]
         spectra = [search.spectrum(plane, bands[plane], lines[plane]) for plane in (0, 1)]
-        no_tune = np.where(block.counts() > 0, OpticsFault.NO_TUNE, OpticsFault.NO_DATA)
+        no_tune = np.where(block.counts() > 0, OpticsFault.NO_TUNE.value, OpticsFault.NO_DATA.value)
         if not any(lines):
             return ShotReading([], spectra, no_tune)
         ring, verdicts, sought = _follow_modes(block, search, lines, bands, tunes)
-        from_buttons = linear or self.method == "buttons"
-        buttons = button_lines(records, ring, with_noise=from_buttons)
+        buttons = button_lines(records, ring, with_noise=linear or self.method == "buttons")
         response = self._unit_response(ring, records)
         readings = []
         for index, mode in enumerate(ring.modes):
-            band = bands[mode.plane]
-            if mode.plane not in sought or not np.isfinite(mode.motion).all():
+            band, motion = bands[mode.plane], ring.motions[index]
+            if mode.plane not in sought or not np.isfinite(motion).all():
                 continue
             rotation = find_rotation(
-                mode.motion, mode.frequency, mode.noise, mode.pieces, block.first_turn, band.driven
+                motion, mode.frequency, mode.noise, mode.pieces, block.first_turn, band.driven
             )
-            is_sideband = np.isfinite(mode.stronger_line) and not band.holds(band.unfold(mode.stronger_line))
+            is_sideband = math.isfinite(mode.stronger_line) and not band.holds(
+                band.unfold(mode.stronger_line)
+            )
             if band.driven or (band.holds(band.unfold(rotation.frequency)) and not is_sideband):
                 fits = _ButtonFits(buttons, index, mode.plane, response, self.phase_jitter, linear)
-                readings.append(self._reading(ring, index, verdicts, rotation, band, fits, from_buttons))
+                readings.append(
+                    self._reading(ring, index, verdicts, rotation, band, fits, spectra[mode.plane])
+                )
         return ShotReading(readings, spectra, no_tune)
 
     def _band(self, plane: int, driven: float | None) -> Band:
-        if driven is None or not np.isfinite(driven):
+        if driven is None or not math.isfinite(driven):
             return self.bands[plane]
         return Band(float(driven % 1), 0.0, driven=True)
 
     def _unit_response(self, ring: RingMotion, records: ShotRecords) -> ButtonResponse:
         """At the closed orbit, for a q of 1."""
         x, y = ring.block.centre + ring.fit.coefficients[:, :, 0]
-        cos, sin = np.cos(self.roll), np.sin(self.roll)
-        x, y = np.array([cos * x + sin * y, cos * y - sin * x]) + records.offsets
-        return self.response(x, y, np.ones(len(x)))
+        axes = self.response.axes
+        return self.response.at(*(x * axes[:, 0].T + y * axes[:, 1].T + records.offsets))
 
     def _reading(
         self,
@@ -91,13 +95,13 @@ class TurnReader:
         rotation: Rotation,
         band: Band,
         fits: "_ButtonFits",
-        from_buttons: bool,
+        spectrum: Spectrum | None,
     ) -> ModeReading:
         mode, verdict = ring.modes[index], verdicts[index]
         plane, other = mode.plane, 1 - mode.plane
         amplitudes: Complexes = verdict.phasors.T
         own_err, cross_err = verdict.errors[plane], verdict.errors[other]
-        if from_buttons:
+        if fits.lines.noise is not None:  # The amplitudes are to be the buttons'.
             motion = fits.with_noise(fits.lines.noise)
             amplitudes = motion.amplitudes
             own_err, cross_err = (
@@ -129,7 +133,8 @@ class TurnReader:
             fault=verdict.fault,
             common_err=rotation.phase_err,
             looks_driven=band.driven or rotation.is_steady,
-            nonlinear=on_turn_0(verdict.phasors.T),
+            nonlinear=None if fits.lines.noise is None else on_turn_0(verdict.phasors.T),
+            spectrum=spectrum,
         )
 
 
@@ -168,7 +173,8 @@ def _follow_modes(
         hidden = replace(
             hidden, frequency=modes[0].frequency + np.copysign(apart, hidden.frequency - modes[0].frequency)
         )
-    ring = RingMotion(block, [modes[0], mode_of(other, hidden)])
+    first = Mode(modes[0].plane, modes[0].frequency, modes[0].stop, modes[0].widest)
+    ring = RingMotion(block, [first, mode_of(other, hidden)])
     return ring, testimonies(ring), {0, 1}
 
 
@@ -187,9 +193,12 @@ class _ButtonFits:
     def __init__(
         self, lines: ButtonLines, index: int, plane: int, unit: ButtonResponse, jitter: float, linear: bool
     ) -> None:
-        used = lines.masked[:, None] != np.arange(4)
-        from_sum = np.sum(lines.means, axis=1, where=used) / np.sum(unit.signals, axis=1, where=used)
-        self._response = unit.scaled(np.where(np.isnan(lines.charge[index]), from_sum, lines.charge[index]))
+        charge = lines.charge[index]
+        if np.count_nonzero(unknown := np.isnan(charge)):
+            used = lines.masked[:, None] != np.arange(4)
+            from_sum = np.sum(lines.means, axis=1, where=used) / np.sum(unit.signals, axis=1, where=used)
+            charge = np.where(unknown, from_sum, charge)
+        self._response = unit.scaled(charge)
         self.lines, self._index, self._plane, self._jitter, self._linear = lines, index, plane, jitter, linear
 
     def with_noise(self, noise: Floats) -> Motion:

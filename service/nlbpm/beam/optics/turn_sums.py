@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from nlbpm.arrays import Bools, Floats
-from nlbpm.beam.optics.turn_block import Singles, count_usable
+from nlbpm.arrays import Bools, Floats, Singles
+from nlbpm.beam.optics.turn_block import count_usable
 from nlbpm.compiled.parts import inlined, summing_entry
 
-_CACHED_TURNS = 1024  # taken at a time, so that the cost of a turn does not grow with the record
+CACHED_TURNS = 1024  # taken at a time, so that the cost of a turn does not grow with the record
 
 
 @summing_entry
 def project_turns(values: Singles, basis: Singles, sums: Floats) -> None:
     """Two terms of two BPMs at a time share their loads. An odd last one of either is paired with itself."""
     terms, turns = basis.shape
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
+    for start in range(0, turns, CACHED_TURNS):
+        count = min(CACHED_TURNS, turns - start)
         for bpm in range(0, len(values), 2):
             next_bpm = min(bpm + 1, len(values) - 1)
             a, b = values[bpm, start:], values[next_bpm, start:]
@@ -39,8 +39,8 @@ def project_turns(values: Singles, basis: Singles, sums: Floats) -> None:
 def overlap_terms(usable: Bools, basis: Singles, stretch: Floats, gram: Floats) -> None:
     """`stretch` is room for one BPM's sums over one stretch of turns. Those that have all its turns share them."""
     terms, turns = basis.shape
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
+    for start in range(0, turns, CACHED_TURNS):
+        count = min(CACHED_TURNS, turns - start)
         has_shared = False
         for bpm in range(len(usable)):
             good = usable[bpm, start:]
@@ -66,8 +66,8 @@ def subtract_terms(
 ) -> None:
     """One pass takes the offset, the drift and two modes. A mode that is lacking has no size."""
     terms, turns = basis.shape
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
+    for start in range(0, turns, CACHED_TURNS):
+        count = min(CACHED_TURNS, turns - start)
         time = basis[1, start:]
         u, v = basis[2 % terms, start:], basis[3 % terms, start:]
         w, z = basis[4 % terms, start:], basis[5 % terms, start:]
@@ -91,19 +91,6 @@ def subtract_terms(
 @inlined
 def _size(sizes: Floats, term: int) -> np.float32:
     return np.float32(sizes[term] if term < len(sizes) else 0.0)
-
-
-@summing_entry
-def combine_bpms(values: Singles, weights: Singles, sums: Singles) -> None:
-    turns = sums.shape[1]
-    for start in range(0, turns, _CACHED_TURNS):
-        count = min(_CACHED_TURNS, turns - start)
-        for bpm in range(len(values)):
-            data = values[bpm, start:]
-            for row in range(len(weights)):
-                weight, out = weights[row, bpm], sums[row, start:]
-                for turn in range(count):
-                    out[turn] += weight * data[turn]
 
 
 @summing_entry

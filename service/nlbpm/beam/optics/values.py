@@ -138,6 +138,7 @@ class ModeReading:
     looks_driven: bool = False
     # Where the amplitudes are those of linear mode, the right ones: its errors are no fault of a BPM.
     nonlinear: Complexes | None = None
+    spectrum: Spectrum | None = None
 
     @property
     def own(self) -> Complexes:
@@ -157,9 +158,9 @@ class ModeReading:
 
     def with_fault(self, where: Bools, fault: OpticsFault) -> "ModeReading":
         """A BPM keeps the first fault that was found in it."""
-        if not where.any():
+        if not np.count_nonzero(where):
             return self
-        return replace(self, fault=np.where(where & self.valid, fault, self.fault))
+        return replace(self, fault=np.where(where & self.valid, fault.value, self.fault))
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,17 +195,21 @@ class PlaneOptics:
         return valid
 
     @classmethod
-    def invalid(cls, n: int, fault: ArrayLike = OpticsFault.NO_DATA) -> "PlaneOptics":
+    def invalid(
+        cls, n: int, fault: ArrayLike = OpticsFault.NO_DATA, spectrum: Spectrum | None = None
+    ) -> "PlaneOptics":
         """Nothing measured, at n BPMs."""
         columns: dict[str, Any] = dict(zip(COLUMNS, np.full((len(COLUMNS), n), np.nan), strict=True))
-        return cls(tune=np.nan, fault=np.full(n, fault, np.int64), **columns)
+        return cls(tune=np.nan, fault=np.full(n, fault, np.int64), spectrum=spectrum, **columns)
 
     def without(self, gone: Bools) -> "PlaneOptics":
         """The same measurement as if some BPMs had sent nothing: no value of the others rests on them."""
-        fault = np.where(gone, OpticsFault.NO_DATA, self.fault)
+        if not np.count_nonzero(gone):
+            return self
+        fault = np.where(gone, OpticsFault.NO_DATA.value, self.fault)
         if self.derive is None or not np.any(gone & self.valid):
             return replace(self, fault=fault)
-        return replace(self.derive(fault), spectrum=self.spectrum)
+        return self.derive(fault)
 
 
 COLUMNS = tuple(each.name for each in fields(PlaneOptics) if each.type is Floats)
