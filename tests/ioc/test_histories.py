@@ -70,6 +70,14 @@ def test_a_bpm_that_is_enabled_in_a_short_stall_is_not_taken_for_out_of_step_at_
     assert all(valid(history))
 
 
+def test_the_end_of_the_others_backlog_does_not_put_a_sound_bpm_out_of_step_for_good(tmp_path):
+    history = History(make_ring(tmp_path, 1000))
+    history.at(0.039, history.stall, [2, 3, 4, 5], 0.037, 3)
+    history.at(0.097, history.spoil, [0], 0.005, "silent")
+    history.run(0.3)
+    assert all(valid(history))
+
+
 @pytest.mark.parametrize("rates", [(10, None), (None, 10)], ids=["signals", "turns"])
 @pytest.mark.parametrize("average", [1, 5])
 def test_a_capture_just_after_a_put_to_the_mode_is_of_the_new_mode(rates, average, tmp_path):
@@ -171,6 +179,16 @@ class TestShots:
         history.run(310)
         assert history.oracle.record_readings().tolist() == [1, 1, 1, 1, 2, 1]
         assert all(valid(history, "PHASE_X"))
+
+
+def test_a_record_that_is_fetched_after_a_reconnection_is_as_old_as_its_shot(tmp_path):
+    history = History(make_ring(tmp_path, 1, 0.2))
+    history.at(0.5, history.reconnect, [0], 5)
+    history.at(1, history.trigger, "turns")
+    history.run(7)
+    assert all(valid(history, "TBT:X"))
+    history.run(1.5 + history.ring.turns_timing.stale_after)
+    assert not any(valid(history, "TBT:X"))
 
 
 def test_a_triggered_shot_is_held_with_its_age_and_fitted_again_after_each_put(tmp_path):

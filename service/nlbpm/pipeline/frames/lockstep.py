@@ -178,4 +178,6 @@ def judge_steps(
                 _learn(step, excess, elapsed)
         elif can_tell:
             step["mean_excess"] = 0.0
-            _learn(step, excess, elapsed)
+            # The last few milliseconds of a backlog pass for calm, but at a high rate they are whole periods.
+            if abs(excess) <= far or abs(step["delay"] - ring_delay) <= near:
+                _learn(step, excess, elapsed)

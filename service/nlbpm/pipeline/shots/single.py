@@ -107,11 +107,14 @@ class SingleShots(Sources):
             if update.severity == INVALID_SEVERITY and not is_stored:
                 self._condemn(index, update.stamp, now)
             return []
-        trigger = self._trigger_for(index, update.stamp, state.sent_at)
+        sent_at = state.sent_at
+        trigger = self._trigger_for(index, update.stamp, sent_at)
         # A stored value is of any age, unless its timestamp is that of a shot that others have sent.
-        if is_stored and not (trigger and self.timing.by_timestamp):
-            return []
-        if self._join(trigger or self._open(update.stamp, state.sent_at, now), index, update, now):
+        if is_stored:
+            if not (trigger and self.timing.by_timestamp):
+                return []
+            sent_at = trigger.last_sent_at
+        if self._join(trigger or self._open(update.stamp, sent_at, now), index, update, sent_at, now):
             return self.expire(now)
         return []
 
@@ -175,10 +178,12 @@ class SingleShots(Sources):
             self._dropped += weakest.due < math.inf
         return self._triggers[-1]
 
-    def _join(self, trigger: _Trigger, index: int, update: WaveformUpdate, now: float) -> bool:
+    def _join(
+        self, trigger: _Trigger, index: int, update: WaveformUpdate, sent_at: float, now: float
+    ) -> bool:
         """Returns whether its BPM has thereby sent all that is needed of it."""
         (bpm, place), shot = divmod(index, self.width), trigger.shot
-        trigger.stamps[index], sent_at = update.stamp, self._inputs[index].sent_at
+        trigger.stamps[index] = update.stamp
         if trigger.superseded:
             self._blame(index, InputFault.LATE)
             return False
