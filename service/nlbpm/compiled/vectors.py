@@ -61,8 +61,8 @@ register_model(VectorType)(_VectorModel)
 _MASK = VectorType(types.boolean)
 
 
-def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(picks))(picks))
+def shuffle(builder: Any, vector: Any, picks: list[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(vector, second or vector, ir.VectorType(_INT, len(picks))(picks))
 
 
 def _convert(builder: Any, vector: Any, element: Any) -> Any:
@@ -82,7 +82,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector
         return value
     element = context.cast(builder, value, kind, vector.element)
     first = builder.insert_element(vector.llvm(ir.Undefined), element, _INT(0))
-    return _shuffle(builder, first, [0] * vector.width)
+    return shuffle(builder, first, [0] * vector.width)
 
 
 def _vector_among(*kinds: Any) -> VectorType | None:
@@ -182,15 +182,15 @@ def _every(typing: Any, mask: Any) -> Any:
     return types.boolean(_MASK), generate
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: int, step: int = 1) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    first = builder.gep(data, [builder.mul(arguments[1], arguments[1].type(step))])
-    return builder.bitcast(
-        first, ir.VectorType(context.get_data_type(signature.args[0].dtype), width).as_pointer()
-    )
+def address(context: Any, builder: Any, kind: Any, arguments: Any, width: int, step: int = 1) -> Any:
+    """The first two arguments are an array of that kind, and how many steps into it to go."""
+    array, at = arguments[:2]
+    data = context.data_model_manager[kind].get(builder, array, "data")
+    first = builder.gep(data, [builder.mul(at, at.type(step))])
+    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), width).as_pointer())
 
 
-def _vector_of(array: Any, width: int) -> VectorType:
+def vector_of(array: Any, width: int) -> VectorType:
     """Integers are read in single precision."""
     if array.layout != "C":
         raise TypeError("vectors need a contiguous array")
@@ -199,10 +199,10 @@ def _vector_of(array: Any, width: int) -> VectorType:
 
 def _loader(width: int, step: int) -> Any:
     def load(typing: Any, array: Any, at: Any) -> Any:
-        vector = _vector_of(array, width)
+        vector = vector_of(array, width)
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            values = builder.load(_address(context, builder, signature, arguments, width, step), align=1)
+            values = builder.load(address(context, builder, array, arguments, width, step), align=1)
             return _convert(builder, values, _ELEMENTS[vector.element])
 
         return vector(array, types.intp), generate
@@ -213,11 +213,11 @@ def _loader(width: int, step: int) -> Any:
 def _storer(step: int) -> Any:
     def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
         """The values take the array's type."""
-        width = _vector_of(array, values.width).width
+        width = vector_of(array, values.width).width
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             value = _convert(builder, arguments[2], context.get_data_type(array.dtype))
-            builder.store(value, _address(context, builder, signature, arguments, width, step), align=1)
+            builder.store(value, address(context, builder, array, arguments, width, step), align=1)
 
         return types.void(array, types.intp, values), generate
 
@@ -228,19 +228,19 @@ def _load_buttons(typing: Any, array: Any, row: Any) -> Any:
     """The quads from `row` on, turned into lanes for each button."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = builder.load(_address(context, builder, signature, arguments, 4 * LANES, 4), align=1)
-        columns = [_shuffle(builder, rows, list(range(button, 4 * LANES, 4))) for button in range(4)]
+        rows = builder.load(address(context, builder, array, arguments, 4 * LANES, 4), align=1)
+        columns = [shuffle(builder, rows, list(range(button, 4 * LANES, 4))) for button in range(4)]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return types.UniTuple(_vector_of(array, LANES), 4)(array, types.intp), generate
+    return types.UniTuple(vector_of(array, LANES), 4)(array, types.intp), generate
 
 
 def _prefetch(typing: Any, array: Any, at: Any) -> Any:
     """Have the processor start to fetch an element, which may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, arguments, 1), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        byte = builder.bitcast(address(context, builder, array, arguments, 1), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, _INT(0), _INT(3), _INT(1))
 
     return types.void(array, types.intp), generate
 

@@ -15,9 +15,6 @@ from nlbpm.compiled.vectors import Quad, load_quad, store_quad
 
 Nodes = tuple[Quad, Quad, Quad, Quad]
 Weights = tuple[Any, Any, Any]  # floats or lanes
-Axis = tuple[
-    float, Weights, Weights
-]  # the fraction of a cell, and the weights of the value and of the slope there
 
 # A cell's flags. Bit TRUSTED << (1 + i) says that it is trusted without button i.
 ON_MAP = 1
@@ -38,43 +35,23 @@ def slope_weights(t: Any) -> Weights:
 
 
 @inlined
+def weigh(rises: tuple[Any, Any, Any], weights: Weights) -> Any:
+    return weights[0] * rises[0] + weights[1] * rises[1] + weights[2] * rises[2]
+
+
+@inlined
 def _value(p: Nodes, w: Weights) -> Quad:
     return p[1] + w[0] * (p[1] - p[0]) + w[1] * (p[2] - p[1]) + w[2] * (p[3] - p[2])
 
 
 @inlined
 def _slope(p: Nodes, w: Weights) -> Quad:
-    return w[0] * (p[1] - p[0]) + w[1] * (p[2] - p[1]) + w[2] * (p[3] - p[2])
-
-
-@inlined
-def _bend(p: Nodes, t: float) -> Quad:
-    left, right = (p[2] - p[1]) - (p[1] - p[0]), (p[3] - p[2]) - (p[2] - p[1])
-    return left + t * (right - left)
+    return weigh((p[1] - p[0], p[2] - p[1], p[3] - p[2]), w)
 
 
 @inlined
 def _row(table: Floats, at: int) -> Nodes:
     return load_quad(table, at), load_quad(table, at + 1), load_quad(table, at + 2), load_quad(table, at + 3)
-
-
-@inlined
-def expand(table: Floats, first: int, stride: int, x: Axis, y: Axis) -> tuple[Quad, ...]:
-    """φ, φx, φy, φxx, φxy and φyy, in units of cells. φxx is linear between two rows, which is enough for a step."""
-    (tx, x_value, x_slope), (ty, y_value, y_slope) = x, y
-    r0, r1 = _row(table, first), _row(table, first + stride)
-    r2, r3 = _row(table, first + 2 * stride), _row(table, first + 3 * stride)
-    values = _value(r0, x_value), _value(r1, x_value), _value(r2, x_value), _value(r3, x_value)
-    slopes = _slope(r0, x_slope), _slope(r1, x_slope), _slope(r2, x_slope), _slope(r3, x_slope)
-    below, above = _bend(r1, tx), _bend(r2, tx)
-    return (
-        _value(values, y_value),
-        _value(slopes, y_value),
-        _slope(values, y_slope),
-        below + ty * (above - below),
-        _slope(slopes, y_slope),
-        _bend(values, ty),
-    )
 
 
 @entry
@@ -88,10 +65,15 @@ def evaluate(table: Floats, cells: Bytes, x: Floats, y: Floats, out: Floats) -> 
                     out[plane, i, button] = np.nan
             continue
         tx, ty = x[i] - int(x[i]), y[i] - int(y[i])
-        across, up = (tx, value_weights(tx), slope_weights(tx)), (ty, value_weights(ty), slope_weights(ty))
-        terms = expand(table, int(y[i]) * (columns + 3) + int(x[i]), columns + 3, across, up)
+        first, stride = int(y[i]) * (columns + 3) + int(x[i]), columns + 3
+        r0, r1 = _row(table, first), _row(table, first + stride)
+        r2, r3 = _row(table, first + 2 * stride), _row(table, first + 3 * stride)
+        across, up = value_weights(tx), value_weights(ty)
+        values = _value(r0, across), _value(r1, across), _value(r2, across), _value(r3, across)
         if len(out) == 1:
-            store_quad(out, i, terms[0])
+            store_quad(out, i, _value(values, up))
         else:
-            store_quad(out, i, terms[1])
-            store_quad(out, len(x) + i, terms[2])
+            across = slope_weights(tx)
+            slopes = _slope(r0, across), _slope(r1, across), _slope(r2, across), _slope(r3, across)
+            store_quad(out, i, _value(slopes, up))
+            store_quad(out, len(x) + i, _slope(values, slope_weights(ty)))

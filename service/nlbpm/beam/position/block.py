@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nlbpm.arrays import Bytes, Floats
+from nlbpm.arrays import Bytes, Floats, Singles
 from nlbpm.compiled.parts import inlined
 from nlbpm.compiled.vectors import Lanes, load, store, where
 from nlbpm.maps.spline import ON_MAP
@@ -26,19 +26,21 @@ LAYOUT = np.dtype(
 )
 # The caller fills `given` and `given_sigma`, and reads `results` and `linear`. The rest is in the order of the work.
 # `node` and `cell` are indices into a map's tables, and `sample` is a column of the results. `sound` masks a
-# cell's flags, so that nothing is trusted of a fit that noise leaves unresolved.
+# cell's flags, so that nothing is trusted of a fit that noise leaves unresolved. The rows from `start` to `pyy` are
+# the four lanes of nlbpm.compiled.quads, and the other rows of four are buttons.
 BLOCK = np.dtype(
     [("given", "f8", (4, SIZE)), ("given_sigma", "f8", (SIZE,))]
     + [(name, "f8", (MEASUREMENTS + 1, SIZE)) for name in ("results", "linear", "retried")]
     + [("signals", "f8", (4, SIZE))]
     + [(name, "f8", (SIZE,)) for name in ("total", "sigma", "x", "y", "q")]
-    + [(name, "f8", (7, SIZE)) for name in ("x_weights", "y_weights")]
-    + [("phi", "f8", (SIZE, 4))]
-    + [(name, "f4", (SIZE, 4)) for name in ("start", "px", "py", "pxx", "pxy", "pyy")]
-    + [(name, "f4", (4, SIZE)) for name in ("model", "miss", "landing")]
-    + [(name, "f4", (SIZE,)) for name in ("a", "b", "w", "step_x", "step_y", "q_change", "doubt")]
-    + [(name, "u4", (SIZE,)) for name in ("node", "cell")]
-    + [("sample", "i8", (SIZE,)), ("sound", "u1", (SIZE,))]
+    + [(name, "f4", (7, SIZE)) for name in ("x_weights", "y_weights")]
+    + [("phi", "f8", (4, SIZE))]
+    + [(name, "f4", (4, SIZE)) for name in ("start", "rise", "px", "py", "pxx", "pxy", "pyy")]
+    + [(name, "f4", (4, SIZE)) for name in ("model", "miss", "tangent_x", "tangent_y", "landing")]
+    + [(name, "f4", (SIZE,)) for name in ("a", "b", "w", "along_x", "along_y")]
+    + [(name, "f4", (SIZE,)) for name in ("step_x", "step_y", "q_change", "doubt")]
+    + [(name, "u4", (SIZE,)) for name in ("node", "cell", "sound")]
+    + [("sample", "i8", (SIZE,))]
 )
 
 
@@ -66,13 +68,13 @@ def clamp(value: Lanes, limit: float) -> Lanes:
 
 
 @inlined
-def store_rows(rows: Floats, i: int, values: tuple[Lanes, ...]) -> None:
+def store_rows(rows: Floats | Singles, i: int, values: tuple[Lanes, ...]) -> None:
     for row in range(len(values)):
         store(rows, row * SIZE + i, values[row])
 
 
 @inlined
-def load_rows(rows: Floats, i: int) -> Four:
+def load_rows(rows: Floats | Singles, i: int) -> Four:
     return load(rows, i), load(rows, SIZE + i), load(rows, 2 * SIZE + i), load(rows, 3 * SIZE + i)
 
 

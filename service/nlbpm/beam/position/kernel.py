@@ -2,7 +2,7 @@
 
 One sample's fit is a long chain in which every operation waits for the one before. So samples of one map go
 through in blocks, one short pass at a time. The passes of plain arithmetic work on lanes of samples, and
-those that read tables on quads of four buttons. The start is so close that one step nearly always ends the fit, and
+those that read tables on lanes of their quads. The start is so close that one step nearly always ends the fit, and
 a bound from the map's curvature says whether it did. The other samples are packed together for more steps.
 
 Positions are in a map's cells until they are written out, and signals are divided by their sum.
@@ -24,15 +24,17 @@ from nlbpm.beam.position.block import (
     store_rows,
 )
 from nlbpm.beam.position.linear import find_linear, measure_linear
+from nlbpm.beam.position.reading import Spline, read_map
 from nlbpm.beam.position.start import admit, look_up_starts
-from nlbpm.beam.position.step import find_misses, find_steps, leave_out, measure, read_map
+from nlbpm.beam.position.step import find_misses, find_steps, leave_out, measure
 from nlbpm.compiled.parts import entry, inlined, part
 from nlbpm.compiled.vectors import LANES, load, load_buttons, prefetch, store
 from nlbpm.maps.spline import TRUSTED
 
 MAX_STEPS = 20
 TOLERANCE = 1e-3  # mm: a fit ends when this bounds what is still to go, which is in truth far less
-Tables = tuple[Floats, Bytes, Singles, Singles]  # coefficients, cells, bends and starts
+_LINE = 8  # doubles in a cache line
+Tables = tuple[Spline, Bytes, Singles, Singles]  # the spline, cells, bends and starts
 Output = tuple[Floats, Bytes]  # the measurements and the codes
 
 
@@ -79,11 +81,11 @@ def _settle(
 @part
 def fit_block(block: Block, count: int, layout: Layout, tables: Tables, masked: int) -> None:
     """From the first so many of `given` and `given_sigma` to `results`."""
-    coefficients, cells, bends, starts = tables
+    spline, cells, bends, starts = tables
     admit(block, count, masked)
     look_up_starts(block, count, layout, starts, masked)
     for step in range(MAX_STEPS):
-        read_map(block, count, layout, coefficients)
+        read_map(block, count, layout, spline)
         if masked >= 0:
             leave_out(block, count, masked)
         find_misses(block, count)
@@ -104,8 +106,8 @@ def _copy_out(results: Floats, count: int, output: Output, first: int) -> None:
     for i in range(0, count, LANES):
         for row in range(MEASUREMENTS):
             store(out, row * width + first + i, load(results, row * SIZE + i))
-            prefetch(out, row * width + first + i + SIZE)
-            prefetch(out, row * width + first + i + SIZE + LANES // 2)
+            for at in range(0, LANES, _LINE):
+                prefetch(out, row * width + first + i + SIZE + at)
         store(codes, first + i, load(results, CODE * SIZE + i))
 
 
@@ -114,6 +116,8 @@ def _copy_in(block: Block, count: int, signals: Floats, sigmas: Floats, first: i
     in_lanes = count - count % LANES
     for i in range(0, in_lanes, LANES):
         store_rows(block.given, i, load_buttons(signals, first + i))
+        for at in range(0, 4 * LANES, _LINE):
+            prefetch(signals, 4 * (first + i + SIZE) + at)
     for i in range(in_lanes, count):
         for button in range(4):
             block.given[button, i] = signals[first + i, button]

@@ -26,7 +26,8 @@ from nlbpm.beam.position.block import (
     store_rows,
     times,
 )
-from nlbpm.beam.position.step import find_misses, read_map
+from nlbpm.beam.position.reading import Spline, read_map
+from nlbpm.beam.position.step import find_misses
 from nlbpm.compiled.parts import inlined, part
 from nlbpm.compiled.vectors import LANES, Lanes, double, load, root, store
 
@@ -51,20 +52,20 @@ def _errors(s: Four, u: Lanes, v: Lanes, diagonals: int) -> tuple[Lanes, Lanes]:
 
 
 @part
-def _read_map_at(block: Block, count: int, layout: Layout, coefficients: Floats, results: Floats) -> None:
+def _read_map_at(block: Block, count: int, layout: Layout, spline: Spline, results: Floats) -> None:
     for i in range(0, count, LANES):
         store(block.x, i, (load(results, X * SIZE + i) - layout.x0) / layout.dx)
         store(block.y, i, (load(results, Y * SIZE + i) - layout.y0) / layout.dy)
-    read_map(block, count, layout, coefficients)
+    read_map(block, count, layout, spline)
 
 
 @part
-def find_linear(block: Block, count: int, layout: Layout, coefficients: Floats, masked: int) -> None:
+def find_linear(block: Block, count: int, layout: Layout, spline: Spline, masked: int) -> None:
     """x and y alone. A masked button reads what the fit expects of it."""
     if masked >= 0:
-        _read_map_at(block, count, layout, coefficients, block.results)
+        _read_map_at(block, count, layout, spline, block.results)
         for i in range(count):
-            block.given[masked, i] = block.results[Q, i] * block.phi[i, masked]
+            block.given[masked, i] = block.results[Q, i] * block.phi[masked, i]
     for i in range(0, count, LANES):
         u, v = _ratios(load_rows(block.given, i), layout.diagonals)
         store(block.linear, X * SIZE + i, layout.kx * u)
@@ -73,7 +74,7 @@ def find_linear(block: Block, count: int, layout: Layout, coefficients: Floats, 
 
 @part
 def measure_linear(
-    block: Block, count: int, layout: Layout, coefficients: Floats, cells: Bytes, masked: int
+    block: Block, count: int, layout: Layout, spline: Spline, cells: Bytes, masked: int
 ) -> None:
     """The rest of `linear`, after `find_linear`."""
     out = block.linear
@@ -82,7 +83,7 @@ def measure_linear(
         total = given[0] + given[1] + given[2] + given[3]
         store(block.total, i, total)
         store_rows(block.signals, i, times(1.0 / total, given))
-    _read_map_at(block, count, layout, coefficients, out)
+    _read_map_at(block, count, layout, spline, out)
     find_misses(block, count)
     for i in range(0, count, LANES):
         total, miss = load(block.total, i), load_rows(block.miss, i)

@@ -5,15 +5,13 @@ import numpy as np
 from nlbpm.arrays import Singles
 from nlbpm.beam.position.block import SIZE, Block, Layout, clamp, load_rows, store_rows, times
 from nlbpm.compiled.parts import part
+from nlbpm.compiled.quads import by_button, gather, spread
 from nlbpm.compiled.vectors import (
     LANES,
     load,
-    load_buttons,
-    load_quad,
     root,
     single,
     store,
-    store_quad,
     where,
     whole,
 )
@@ -31,7 +29,10 @@ def admit(block: Block, count: int, masked: int) -> None:
             store(block.given, masked * SIZE + i, root(beside) * root(above))
         s1, s2, s3, s4 = load_rows(block.given, i)
         total = s1 + s2 + s3 + s4
-        total = where((s1 > 0.0) & (s2 > 0.0) & (s3 > 0.0) & (s4 > 0.0) & (total < np.inf), total, np.nan)
+        # The least signal, since joining four masks of doubles is slow. One that is NaN makes the total so.
+        left, right = where(s1 < s3, s1, s3), where(s2 < s4, s2, s4)
+        total = where(where(left < right, left, right) > 0.0, total, np.inf)
+        total = where(total < np.inf, total, np.nan)
         store(block.total, i, total)
         store(block.sigma, i, load(block.given_sigma, i))
         store_rows(block.signals, i, times(1.0 / total, (s1, s2, s3, s4)))
@@ -51,13 +52,14 @@ def look_up_starts(block: Block, count: int, layout: Layout, starts: Singles, ma
         store(block.b, i, b - whole(b))
         store(block.node, i, whole(b) * nodes + whole(a))
     table = layout.starts + (masked + 1) * nodes * nodes
-    for i in range(count):
-        node, a, b = table + block.node[i], block.a[i], block.b[i]
-        low, high = load_quad(starts, node), load_quad(starts, node + nodes)
-        low = low + a * (load_quad(starts, node + 1) - low)
-        high = high + a * (load_quad(starts, node + nodes + 1) - high)
-        store_quad(block.start, i, low + b * (high - low))
     for i in range(0, count, LANES):
-        x, y, x_slope, y_slope = load_buttons(block.start, i)
+        for k in range(4):
+            node, a, b = block.node, spread(block.a, i + k), spread(block.b, i + k)
+            low, high = gather(starts, table, node, i + k), gather(starts, table + nodes, node, i + k)
+            low = low + a * (gather(starts, table + 1, node, i + k) - low)
+            high = high + a * (gather(starts, table + nodes + 1, node, i + k) - high)
+            store(block.start, k * SIZE + i, low + b * (high - low))
+    for i in range(0, count, LANES):
+        x, y, x_slope, y_slope = by_button(load_rows(block.start, i))
         store(block.x, i, x + load(block.w, i) * x_slope)
         store(block.y, i, y + load(block.w, i) * y_slope)

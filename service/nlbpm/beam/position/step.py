@@ -1,4 +1,4 @@
-"""The compiled passes of one step down χ²: read the map at each sample, find the step, and measure where it lands.
+"""The compiled passes of one step down χ²: from what the map reads, find the step, and measure where it lands.
 
 φ and the miss are in double precision. The step is in single, whose rounding is then a part in ten million of the
 step and of the miss, not of the position.
@@ -22,36 +22,22 @@ from nlbpm.beam.position.block import (
     times,
 )
 from nlbpm.compiled.parts import inlined, part
+from nlbpm.compiled.quads import by_button
 from nlbpm.compiled.vectors import (
     LANES,
-    Lanes,
     double,
     filled,
     load,
-    load_buttons,
     magnitude,
     root,
     single,
     store,
-    store_quad,
     where,
     whole,
 )
-from nlbpm.maps.spline import Axis, expand, slope_weights, value_weights
 
 UNKNOWN_NOISE = 1.0  # the default σ, which says nothing of the signals' scale
 _ALL_FLAGS = 255
-
-
-@inlined
-def _axis(rows: Floats, i: int) -> Axis:
-    return rows[0, i], (rows[1, i], rows[2, i], rows[3, i]), (rows[4, i], rows[5, i], rows[6, i])
-
-
-@inlined
-def _store_axis(rows: Floats, i: int, t: Lanes) -> None:
-    value, slope = value_weights(t), slope_weights(t)
-    store_rows(rows, i, (t, value[0], value[1], value[2], slope[0], slope[1], slope[2]))
 
 
 @inlined
@@ -60,38 +46,18 @@ def _singles(u: Four) -> Four:
 
 
 @part
-def read_map(block: Block, count: int, layout: Layout, coefficients: Floats) -> None:
-    """φ and its derivatives at each sample's x and y."""
-    first, stride = layout.coefficients, layout.columns + 3
-    for i in range(0, count, LANES):
-        x, y = clamp(load(block.x, i), float(layout.columns)), clamp(load(block.y, i), float(layout.rows))
-        store(block.x, i, x)
-        store(block.y, i, y)
-        store(block.node, i, whole(y) * stride + whole(x))
-        _store_axis(block.x_weights, i, x - whole(x))
-        _store_axis(block.y_weights, i, y - whole(y))
-    for i in range(count):
-        x, y = _axis(block.x_weights, i), _axis(block.y_weights, i)
-        phi, px, py, pxx, pxy, pyy = expand(coefficients, first + block.node[i], stride, x, y)
-        store_quad(block.phi, i, phi)
-        store_quad(block.px, i, px)
-        store_quad(block.py, i, py)
-        store_quad(block.pxx, i, pxx)
-        store_quad(block.pxy, i, pxy)
-        store_quad(block.pyy, i, pyy)
-
-
-@part
 def leave_out(block: Block, count: int, masked: int) -> None:
     for i in range(count):
-        block.signals[masked, i] = block.phi[i, masked] = block.px[i, masked] = block.py[i, masked] = 0.0
+        block.signals[masked, i] = block.phi[masked, i] = 0.0
+        row, column = i % 4, i - i % 4 + masked
+        block.px[row, column] = block.py[row, column] = 0.0
 
 
 @part
 def find_misses(block: Block, count: int) -> None:
     """The best q for each sample's φ, their product, and what the signals have beyond it."""
     for i in range(0, count, LANES):
-        s, phi = load_rows(block.signals, i), load_buttons(block.phi, i)
+        s, phi = load_rows(block.signals, i), load_rows(block.phi, i)
         q = dot(s, phi) / dot(phi, phi)
         store(block.q, i, q)
         store_rows(block.model, i, times(single(q), _singles(phi)))
@@ -102,20 +68,29 @@ def find_misses(block: Block, count: int) -> None:
 def find_steps(block: Block, count: int) -> None:
     """Newton's step, or that of Gauss and Newton where χ² is not convex, and the fit where it lands, for unit noise."""
     for i in range(0, count, LANES):
-        q, model, miss = single(load(block.q, i)), load_rows(block.model, i), load_rows(block.miss, i)
+        q, model = single(load(block.q, i)), load_rows(block.model, i)
         # The model's slopes, less what a change of q makes up for, which is `along` times the model.
-        px, py = times(q, load_buttons(block.px, i)), times(q, load_buttons(block.py, i))
+        px, py = times(q, by_button(load_rows(block.px, i))), times(q, by_button(load_rows(block.py, i)))
         scale = 1.0 / dot(model, model)
         along_x, along_y = dot(px, model) * scale, dot(py, model) * scale
         px, py = less(px, along_x, model), less(py, along_y, model)
+        store_rows(block.tangent_x, i, px)
+        store_rows(block.tangent_y, i, py)
+        store(block.along_x, i, along_x)
+        store(block.along_y, i, along_y)
+    # In two loops, since the processor overlaps the rounds only of a short one.
+    for i in range(0, count, LANES):
+        q, miss = single(load(block.q, i)), load_rows(block.miss, i)
+        px, py = load_rows(block.tangent_x, i), load_rows(block.tangent_y, i)
+        along_x, along_y = load(block.along_x, i), load(block.along_y, i)
         pull_x, pull_y = dot(miss, px), dot(miss, py)
         xx, xy, yy = dot(px, px), dot(px, py), dot(py, py)
         scale = 1.0 / (xx * yy - xy * xy)
         variance_x, variance_y = yy * scale, xx * scale
 
-        full_xx = xx - q * dot(miss, load_buttons(block.pxx, i)) + 2.0 * along_x * pull_x
-        full_xy = xy - q * dot(miss, load_buttons(block.pxy, i)) + along_x * pull_y + along_y * pull_x
-        full_yy = yy - q * dot(miss, load_buttons(block.pyy, i)) + 2.0 * along_y * pull_y
+        full_xx = xx - q * dot(miss, by_button(load_rows(block.pxx, i))) + 2.0 * along_x * pull_x
+        full_xy = xy - q * dot(miss, by_button(load_rows(block.pxy, i))) + along_x * pull_y + along_y * pull_x
+        full_yy = yy - q * dot(miss, by_button(load_rows(block.pyy, i))) + 2.0 * along_y * pull_y
         convex = (full_xx > 0.0) & (full_xx * full_yy > full_xy * full_xy)
         xx, xy, yy = where(convex, full_xx, xx), where(convex, full_xy, xy), where(convex, full_yy, yy)
         scale = 1.0 / (xx * yy - xy * xy)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nlbpm.arrays import Records
 from nlbpm.beam.position.block import BLOCK, LAYOUT
+from nlbpm.beam.position.reading import rises
 from nlbpm.compiled.vectors import aligned, aligned_empty
 from nlbpm.maps.response import ResponseMap
 
@@ -45,7 +46,9 @@ class JoinedTables:
         self.maps = np.array([numbers[bpm] for bpm in maps], dtype=np.int64)  # indices in the layouts
         self.layouts = layouts
         starts = aligned(end_to_end("starts").astype(np.float32))
-        self.arrays = end_to_end("coefficients"), end_to_end("cells"), end_to_end("bends"), starts
+        all_rises = aligned(np.concatenate([rises(tables.coefficients) for tables in offsets], axis=1))
+        spline = end_to_end("coefficients"), all_rises
+        self.arrays = spline, end_to_end("cells"), end_to_end("bends"), starts
 
 
 _TABLES_OF_ONE: WeakKeyDictionary[ResponseMap, JoinedTables] = WeakKeyDictionary()
