@@ -1,10 +1,13 @@
 """The optics PVs of one betatron mode."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nlbpm.arrays import Floats, Ints
+from nlbpm.arrays import Bools, Floats, Ints
 from nlbpm.beam.optics.values import Driven, OpticsFault, PlaneOptics, Spectrum
 from nlbpm.ioc.outputs import ALARM_STATUS, INVALID, NO_ALARM, SEVERITY, AlarmPair, Outputs, vector_alarm
 from nlbpm.ioc.table.optics import optics_specs
@@ -15,20 +18,25 @@ _NOTHING_MEASURED = {OpticsFault.NO_TUNE.value, OpticsFault.NO_DATA.value}
 # Two points, since some displays take an array of one for a scalar.
 _NO_SPECTRUM = Spectrum(np.array([0.0, 0.5]), np.full(2, np.nan))
 
+Vectors = dict[str, tuple[NDArray[Any], AlarmPair]]  # by their names after OPTICS:
+
 
 class OpticsPublisher:
+    """All the vectors are posted in one call, since a call costs more than its work."""
+
     def __init__(self, outputs: Outputs, plane: int, on_post: Callable[[], None]) -> None:
         ring = outputs.ring
         specs = {
             key: spec for key, (spec, needs) in optics_specs(plane).items() if needs == "optics" or ring.model
         }
         self._on_post = on_post
-        self._outputs, self._fields, self._plane = outputs, list(specs), "XY"[plane]
+        self._outputs, self._plane = outputs, "XY"[plane]
+        self._fields, self._names = list(specs), [spec.name for spec in specs.values()]
         self._model_beta = ring.model.beta(plane) if ring.model else None
-        self._scalars = outputs.each_bpm(spec.name for spec in specs.values()).T.reshape(-1, 1).copy()
-        self._vectors = outputs.indices(f"OPTICS:{spec.name}" for spec in specs.values())
+        self._scalars = outputs.each_bpm(self._names).T.reshape(-1, 1).copy()
+        self._vector_pvs: Ints | None = None  # in the order in which every post names them
         self._each_fault = outputs.each_bpm(["OPTICS_FAULT"])
-        self._faults_by_plane = outputs.indices(["OPTICS:FAULT_X", "OPTICS:FAULT_Y"]).tolist()
+        (self._other_faults,) = outputs.indices([f"OPTICS:FAULT_{'YX'[plane]}"]).tolist()
         self._fill, self._fill_tune = Filler(ring.file.invalid_value), Filler(ring.file.invalid_value)
         self.post(
             PlaneOptics.invalid(len(ring.bpms)), np.full(len(ring.bpms), Status.DISCONNECTED, np.int64), 0
@@ -36,64 +44,73 @@ class OpticsPublisher:
 
     def post(self, optics: PlaneOptics, status: Ints, stamp: int) -> None:
         """`status` is that of each BPM's inputs. A usable BPM with an optics fault is INVALID as well."""
-        usable = status <= LAST_USABLE
-        optics = optics.without(~usable)
-        valid = optics.valid
-        alarm = vector_alarm(int(valid.sum()), int((status != Status.DISABLED).sum()))
-        self._post_columns(optics, status, alarm, stamp)
-        self._post_faults(optics.fault, stamp)
-        self._post_plots(optics, alarm, stamp)
-        self._post_spectrum(optics.spectrum if usable.any() else None, stamp)
-        self._outputs.post(f"OPTICS:VALID_{self._plane}", valid, stamp=stamp)
-        if valid.any():
-            self._outputs.post(f"OPTICS:DRIVEN_{self._plane}", optics.driven, stamp=stamp)
-        else:
-            self._outputs.post(f"OPTICS:DRIVEN_{self._plane}", Driven.NO, INVALID, stamp)
-        measured = valid.any() and np.isfinite(optics.tune)
-        tune = self._fill_tune(np.array([optics.tune if measured else np.nan]))[0]
-        self._outputs.post(f"OPTICS:TUNE_{self._plane}", tune, NO_ALARM if measured else INVALID, stamp)
+        unusable, plane = status > LAST_USABLE, self._plane
+        optics = optics.without(unusable)
+        valid, either_fault = optics.valid, self._either_fault(optics.fault)
+        measured = int(np.count_nonzero(valid))
+        alarm = vector_alarm(measured, int(np.count_nonzero(status != Status.DISABLED.value)))
+        spectrum = optics.spectrum if np.count_nonzero(unusable) < len(status) else None
+        spectrum, spectrum_alarm = (spectrum, NO_ALARM) if spectrum else (_NO_SPECTRUM, INVALID)
+
+        table = np.array([getattr(optics, field) for field in self._fields])
+        known = np.isfinite(table) & valid
+        table = self._fill(np.where(known, table, np.nan))
+        self._post_scalars(table, np.where(known | unusable, status, Status.OUT_OF_RANGE.value), stamp)
+        columns = zip(self._names, table, known.any(axis=1).tolist(), strict=True)
+        vectors: Vectors = {
+            **{name: (values, alarm if has_values else INVALID) for name, values, has_values in columns},
+            f"FAULT_{plane}": (optics.fault, NO_ALARM),
+            "FAULT": (either_fault, NO_ALARM),
+            f"VALID_{plane}": (valid, NO_ALARM),
+            f"SPECTRUM_TUNE_{plane}": (spectrum.tunes, spectrum_alarm),
+            f"SPECTRUM_{plane}": (spectrum.amplitudes, spectrum_alarm),
+        }
+        self._post_vectors(vectors | self._plots(optics, valid, alarm), stamp)
+        self._outputs.post_without_alarm(self._each_fault, either_fault, stamp)
+        self._post_tune(optics, measured > 0, stamp)
         self._on_post()
 
-    def _post_columns(self, optics: PlaneOptics, status: Ints, alarm: AlarmPair, stamp: int) -> None:
-        store = self._outputs.store
-        table = np.array([getattr(optics, field) for field in self._fields])
-        known = np.isfinite(table) & optics.valid
-        table = self._fill(np.where(known, table, np.nan))
-        causes = np.where(known | (status > LAST_USABLE), status, Status.OUT_OF_RANGE).ravel()
-        store.post_numbers(self._scalars, table.reshape(-1, 1), ALARM_STATUS[causes], SEVERITY[causes], stamp)
-        has_values = known.any(axis=1)
-        store.post_arrays(self._vectors[has_values], list(table[has_values]), *alarm, stamp)
-        store.post_arrays(self._vectors[~has_values], list(table[~has_values]), *INVALID, stamp)
+    def _post_scalars(self, table: Floats, causes: Ints, stamp: int) -> None:
+        alarms = ALARM_STATUS[causes.ravel()], SEVERITY[causes.ravel()]
+        self._outputs.store.post_numbers(self._scalars, table.reshape(-1, 1), *alarms, stamp)
 
-    def _post_faults(self, fault: Ints, stamp: int) -> None:
+    def _post_vectors(self, vectors: Vectors, stamp: int) -> None:
+        if self._vector_pvs is None:
+            self._vector_pvs = self._outputs.indices(f"OPTICS:{name}" for name in vectors).reshape(-1, 1)
+        arrays, alarms = zip(*vectors.values(), strict=True)
+        statuses, severities = np.array(alarms, np.int64).T.copy()
+        self._outputs.store.post_array_table(self._vector_pvs, arrays, statuses, severities, stamp)
+
+    def _post_tune(self, optics: PlaneOptics, is_measured: bool, stamp: int) -> None:
+        driven, alarm = (optics.driven, NO_ALARM) if is_measured else (Driven.NO, INVALID)
+        self._outputs.post(f"OPTICS:DRIVEN_{self._plane}", driven, alarm, stamp)
+        has_tune = is_measured and math.isfinite(optics.tune)
+        tune = self._fill_tune(np.array([optics.tune if has_tune else np.nan]))[0]
+        self._outputs.post(f"OPTICS:TUNE_{self._plane}", tune, NO_ALARM if has_tune else INVALID, stamp)
+
+    def _either_fault(self, fault: Ints) -> Ints:
         """A BPM's one fault is the higher of its two, among the planes in which the ring has a tune."""
-        self._outputs.post(f"OPTICS:FAULT_{self._plane}", fault, stamp=stamp)
-        arrays = self._outputs.store.arrays
-        planes = [arrays[pv] for pv in self._faults_by_plane if len(arrays[pv])]
-        with_tune = [each for each in planes if not _NOTHING_MEASURED.issuperset(each.tolist())]
-        either = np.max(with_tune, axis=0) if with_tune else np.min(planes, axis=0)
-        self._outputs.post("OPTICS:FAULT", either, stamp=stamp)
-        self._outputs.post_without_alarm(self._each_fault, either, stamp)
+        other = self._outputs.store.arrays[self._other_faults]
+        if not len(other):
+            return fault
+        has_tune, other_has_tune = (
+            not _NOTHING_MEASURED.issuperset(each.tolist()) for each in (fault, other)
+        )
+        if has_tune != other_has_tune:
+            return fault if has_tune else other
+        either: Ints = np.maximum(fault, other) if has_tune else np.minimum(fault, other)
+        return either
 
-    def _post_spectrum(self, spectrum: Spectrum | None, stamp: int) -> None:
-        alarm = NO_ALARM if spectrum else INVALID
-        spectrum = spectrum or _NO_SPECTRUM
-        self._outputs.post(f"OPTICS:SPECTRUM_TUNE_{self._plane}", spectrum.tunes, alarm, stamp)
-        self._outputs.post(f"OPTICS:SPECTRUM_{self._plane}", spectrum.amplitudes, alarm, stamp)
-
-    def _post_plots(self, optics: PlaneOptics, alarm: AlarmPair, stamp: int) -> None:
-        def post(name: str, values: Floats, alarm: AlarmPair) -> None:
-            self._outputs.post(f"OPTICS:{name}_{self._plane}:PLOT", values, alarm, stamp)
-
-        post("LEFT_OUT", np.where(optics.valid, np.nan, 0.0), NO_ALARM)
-        if (model := self._model_beta) is None:
-            return
-        post("MODEL_BETA", model, NO_ALARM)
-        for name, values in (
-            ("BETA_BEAT", 100 * (optics.beta / model - 1)),
-            ("BETA_PHASE_BEAT", 100 * (optics.beta_phase / model - 1)),
-            ("BETA_PHASE_BEAT_ERR", 100 * optics.beta_phase_err / model),
-            ("CBAR12", optics.cbar12),
-            ("CBAR_ERR", optics.cbar_err),
-        ):
-            post(name, values, INVALID if np.isnan(values).all() else alarm)
+    def _plots(self, optics: PlaneOptics, valid: Bools, alarm: AlarmPair) -> Vectors:
+        plots: Vectors = {"LEFT_OUT": (np.where(valid, np.nan, 0.0), NO_ALARM)}
+        if (model := self._model_beta) is not None:
+            plots["MODEL_BETA"] = model, NO_ALARM
+            for name, values in (
+                ("BETA_BEAT", 100 * (optics.beta / model - 1)),
+                ("BETA_PHASE_BEAT", 100 * (optics.beta_phase / model - 1)),
+                ("BETA_PHASE_BEAT_ERR", 100 * optics.beta_phase_err / model),
+                ("CBAR12", optics.cbar12),
+                ("CBAR_ERR", optics.cbar_err),
+            ):
+                plots[name] = values, INVALID if np.isnan(values).all() else alarm
+        return {f"{name}_{self._plane}:PLOT": plot for name, plot in plots.items()}
