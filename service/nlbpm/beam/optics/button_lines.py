@@ -108,7 +108,10 @@ def _decode(
     series: Singles,
     levels: Floats,
 ) -> None:
-    """Taking a usable turn's level off each series spares the sums' precision. Unusable turns are zero."""
+    """Taking a usable turn's level off each series spares the sums' precision.
+
+    Unusable turns and a masked button are zero, and a button with no waveform is NaN.
+    """
     turns = series.shape[2] - LANES
     for row in range(len(places)):
         place = places[row]
@@ -117,19 +120,17 @@ def _decode(
             first += 1
         count = min(start + place.turns, turns) - first
         for channel in range(_CHANNELS):
-            values = series[channel, row]
-            if channel == 4:
+            values, is_used = series[channel, row], channel != masked[place.bpm]
+            came = first < turns and (channel == 4 or place.starts[channel] != ABSENT)
+            if came and channel == 4:
                 source, target = charges[place.column + first - start :], values[first:]
                 for turn in range(count):
                     target[turn] = source[turn]
-            elif channel == masked[place.bpm] or place.starts[channel] == ABSENT:
-                blank = np.float32(0 if channel == masked[place.bpm] else np.nan)
-                for turn in range(turns):
-                    values[turn] = blank
-            else:
+            elif came:
                 read_wire(
                     data, place.starts[channel], place.kinds[channel], first - start, count, values, first
                 )
-            levels[channel, place.bpm] = level = values[first] if first < turns else np.float32(np.nan)
+            level = values[first] if came else np.float32(np.nan)
+            levels[channel, place.bpm] = level if is_used else 0.0
             for turn in range(turns):
-                values[turn] = values[turn] - level if good[turn] else np.float32(0)
+                values[turn] = values[turn] - level if good[turn] & is_used else np.float32(0)

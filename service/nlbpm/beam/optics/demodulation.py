@@ -12,7 +12,7 @@ import numpy as np
 
 from nlbpm.arrays import Bools, Complexes, Floats, Singles
 from nlbpm.beam.optics.tapers import kept_if_short
-from nlbpm.beam.optics.turn_sums import overlap_terms, project_turns, subtract_terms
+from nlbpm.beam.optics.turn_sums import SUBTRACTED_TERMS, overlap_terms, project_turns, subtract_terms
 from nlbpm.compiled.parts import entry, inlined, part
 
 
@@ -76,7 +76,9 @@ def overlaps(usable: Bools, basis: Singles) -> Floats:
 
 def subtract(values: Singles, usable: Bools, basis: Singles, coefficients: Floats, left: Singles) -> Floats:
     """Fill `left` with what the fit leaves of the values, and with zero on unusable turns. Returns each Σ left²."""
-    squares = np.zeros(len(values))
+    squares, later = np.zeros(len(values)), slice(SUBTRACTED_TERMS, None)
+    if len(basis) > SUBTRACTED_TERMS:
+        values = values[:, : basis.shape[1]] - coefficients[:, later].astype(np.float32) @ basis[later]
     subtract_terms(values, usable, basis, coefficients, left, squares)
     return squares
 
@@ -111,10 +113,11 @@ def _solve(sums: Floats, gram: Floats, coefficients: Floats, inverse: Floats) ->
     channels, bpms, terms = sums.shape
     for bpm in range(bpms):
         is_new = differs_from_the_last(gram, bpm)
-        source = gram[bpm] if is_new else inverse[bpm - 1]
         for row in range(terms):
             for column in range(terms):
-                inverse[bpm, row, column] = source[row, column]
+                inverse[bpm, row, column] = (
+                    gram[bpm, row, column] if is_new else inverse[bpm - 1, row, column]
+                )
         if is_new:
             # The ridge keeps an empty record or two equal tunes solvable; the noise gain then rules the result out.
             for row in range(terms):

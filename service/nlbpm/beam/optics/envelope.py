@@ -67,8 +67,8 @@ def _normal_equations(
     for turn in range(len(known)):
         piece, splines = _splines(turn, len(known), len(pull) // 2 - 3)
         back = rotation[turn].conjugate()
-        whole = complex(2.0 * values[0, turn], 2.0 * values[1, turn])
-        whole += weight[turn] * known[turn] + mirror[turn] * known[turn].conjugate()
+        whole = weight[turn] * known[turn] + mirror[turn] * known[turn].conjugate()
+        whole += 2.0 * values[0, turn] + 2j * np.float64(values[1, turn])
         value, twist = whole * back, mirror[turn] * back * back
         real, imaginary = weight[turn] + twist.real, weight[turn] - twist.real
         for one in range(4):

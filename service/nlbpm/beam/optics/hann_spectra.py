@@ -8,7 +8,8 @@ from nlbpm.beam.optics.demodulation import drift_basis, fit_modes, subtract
 from nlbpm.beam.optics.robust import typical_rank
 from nlbpm.beam.optics.tapers import hann, of_unit_energy
 from nlbpm.beam.optics.turn_block import TurnBlock
-from nlbpm.compiled.parts import summing_entry
+from nlbpm.compiled.parts import entry
+from nlbpm.compiled.vectors import LANES, load, store, where
 
 _SAMPLES = 1 << 16  # of each plane at a time, so that the cost of a turn does not grow with the record
 _LEAST_TOGETHER = 2  # BPMs; the FFT takes four rows at once
@@ -17,7 +18,9 @@ _LEAST_TOGETHER = 2  # BPMs; the FFT takes four rows at once
 def hann_spectra(block: TurnBlock, stop: int, bpms: Ints) -> tuple[Floats, Ints, Ints]:
     """The typical power, (planes, bins), in which white noise gives its variance; each BPM's count and span."""
     length = scipy.fft.next_fast_len(-(-stop // 2), True) * 2
-    highest = np.zeros((2, len(bpms) - typical_rank(len(bpms)), length // 2 + 1), np.float32)
+    bins = length // 2 + 1
+    width = bins + -bins % LANES
+    highest = np.zeros((len(bpms) - typical_rank(len(bpms)), 2, width), np.float32)
     counts, spans = block.counts(stop)[bpms], np.full(len(bpms), stop)
     basis, whole = drift_basis(stop), hann(stop)
     together = max(_SAMPLES // stop, _LEAST_TOGETHER)
@@ -30,8 +33,10 @@ def hann_spectra(block: TurnBlock, stop: int, bpms: Ints) -> tuple[Floats, Ints,
             for row in with_gaps.tolist():
                 windows[row], spans[first + row] = _hann_over(usable[row])
         left *= windows
-        _keep_highest(np.abs(scipy.fft.rfft(left, length)), highest)
-    return np.square(highest[:, -1], dtype=np.float64), counts, spans
+        sizes = np.zeros((len(usable), 2, width), np.float32)
+        np.abs(scipy.fft.rfft(left, length), out=sizes.swapaxes(0, 1)[:, :, :bins])
+        _keep_highest(sizes, highest)
+    return np.square(highest[-1, :, :bins], dtype=np.float64), counts, spans
 
 
 def _without_drifts(block: TurnBlock, bpms: Ints, basis: Singles) -> tuple[Singles, Bools]:
@@ -54,13 +59,13 @@ def _hann_over(usable: Bools) -> tuple[Singles, int]:
     return of_unit_energy(window), end - start
 
 
-@summing_entry
+@entry
 def _keep_highest(sizes: Singles, highest: Singles) -> None:
-    """Sort (planes, BPMs, bins) into the highest so far, (planes, ranks, bins). It writes over the sizes."""
-    for plane in range(len(sizes)):
-        for bpm in range(sizes.shape[1]):
-            for rank in range(highest.shape[1]):
-                for at in range(sizes.shape[2]):
-                    new, kept = sizes[plane, bpm, at], highest[plane, rank, at]
-                    highest[plane, rank, at] = new if new > kept else kept
-                    sizes[plane, bpm, at] = kept if new > kept else new
+    """Sort (BPMs, planes, bins) into the highest so far, (ranks, planes, bins). The bins fill whole lanes."""
+    width = 2 * sizes.shape[2]
+    for at in range(0, sizes.size, LANES):
+        new = load(sizes, at)
+        for place in range(at % width, highest.size, width):
+            kept = load(highest, place)
+            store(highest, place, where(new > kept, new, kept))
+            new = where(new > kept, kept, new)

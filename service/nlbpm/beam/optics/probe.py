@@ -68,7 +68,8 @@ class Probe:
         They are (modes, planes, BPMs), like the noise, and `sums` has the weights after that.
         """
         square, energy, tapered = np.empty(noise.shape), self._energy[:, None], self._tapered_energy[:, None]
-        _unsteadiness(sums.view(np.float64), self._gram, np.empty(_SHAPES), np.empty((_SHAPES,) * 2), square)
+        gram = self._gram.reshape(-1, *self._gram.shape[2:])
+        _unsteadiness(sums, gram, np.empty(_SHAPES), np.empty((_SHAPES,) * 2), square)
         excess = np.sqrt(np.maximum(square - _CHANCE_WANDER * noise**2, 0) / energy)
         taper_gain = np.sqrt(np.maximum(self._gram[:, None, :, 1, 1] / tapered**2 - 1 / energy, 0))
         return sums[..., 0] / tapered, taper_gain * noise, excess
@@ -104,34 +105,31 @@ def _make_shapes(motion: Complexes, shapes: Singles, basis: Singles, window: Sin
 
 
 @entry
-def _unsteadiness(sums: Floats, gram: Floats, steady: Floats, inverse: Floats, square: Floats) -> None:
+def _unsteadiness(sums: Complexes, gram: Floats, steady: Floats, inverse: Floats, square: Floats) -> None:
     """The mean square of the sums' departures from a steady phasor's, of which noise alone gives its variance.
 
-    `steady` is room for what such a phasor gives each later shape's sum, over the plain taper's. `inverse` is room for
-    that of the covariance which unit noise gives to the departures.
+    `gram` has each mode's BPMs in turn. `steady` is room for what such a phasor gives each later shape's sum, over
+    the plain taper's, and `inverse` for the inverse of the covariance which unit noise gives to the departures.
     """
-    modes, planes, bpms = square.shape
-    for mode in range(modes):
-        for bpm in range(bpms):
-            own = gram[mode, bpm]
-            if differs_from_the_last(gram[mode], bpm):
-                for row in range(_SHAPES):
-                    steady[row] = own[0, row + 2] / own[0, 1] if own[0, 1] > 0 else 0.0
-                for row in range(_SHAPES):
-                    for column in range(_SHAPES):
-                        inverse[row, column] = (
-                            own[row + 2, column + 2]
-                            - steady[row] * own[1, column + 2]
-                            - steady[column] * (own[row + 2, 1] - steady[row] * own[1, 1])
-                        )
-                    inverse[row, row] += 1e-7 * (own[0, 0] + 1e-30)
-                invert(inverse)
-            for plane in range(planes):
-                parts, total = sums[mode, plane, bpm], 0.0
-                for part in range(2):  # the real one, and the imaginary
-                    for row in range(_SHAPES):
-                        one = parts[2 * row + 2 + part] - steady[row] * parts[part]
-                        for column in range(_SHAPES):
-                            other = parts[2 * column + 2 + part] - steady[column] * parts[part]
-                            total += inverse[row, column] * one * other
-                square[mode, plane, bpm] = total / (2 * _SHAPES)
+    for at in range(len(gram)):
+        if differs_from_the_last(gram, at):
+            for row in range(_SHAPES):
+                steady[row] = gram[at, 0, row + 2] / gram[at, 0, 1] if gram[at, 0, 1] > 0 else 0.0
+            for row in range(_SHAPES):
+                for column in range(_SHAPES):
+                    inverse[row, column] = (
+                        gram[at, row + 2, column + 2]
+                        - steady[row] * gram[at, 1, column + 2]
+                        - steady[column] * (gram[at, row + 2, 1] - steady[row] * gram[at, 1, 1])
+                    )
+                inverse[row, row] += 1e-7 * (gram[at, 0, 0] + 1e-30)
+            invert(inverse)
+        mode, bpm = at // square.shape[2], at % square.shape[2]
+        for plane in range(2):
+            own, total = sums[mode, plane, bpm], 0.0
+            for row in range(_SHAPES):
+                one = own[row + 1] - steady[row] * own[0]
+                for column in range(_SHAPES):
+                    other = own[column + 1] - steady[column] * own[0]
+                    total += inverse[row, column] * (one.real * other.real + one.imag * other.imag)
+            square[mode, plane, bpm] = total / (2 * _SHAPES)

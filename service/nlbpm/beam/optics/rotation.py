@@ -46,7 +46,7 @@ def find_rotation(
     # The last two turns have no weight. They are those to which the phase may be traced back.
     times = np.concatenate([turns, (-first_turn, 0)], dtype=np.float64)
     polynomials = np.empty((min(_MOST_DEGREE, pieces + 2) + 1, len(times)))
-    total, slope_err = _make_polynomials(times, weights, polynomials)
+    total, slope_err = weights.sum(), _make_polynomials(times, weights, polynomials)
     terms = polynomials[:, :-2].dot(weights * phases)  # in standard deviations
     clear = max(_CLEAR, _STRAIGHT * np.sqrt(total))
     count = max([1, *(degree for degree, term in enumerate(terms.tolist()) if abs(term) > clear)]) + 1
@@ -69,11 +69,8 @@ def find_rotation(
 
 
 @entry
-def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> tuple[float, float]:
-    """Of rising degree, and orthonormal under the weights, by Gram and Schmidt.
-
-    Returns the weights' sum, and the slope of the first degree.
-    """
+def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> float:
+    """Of rising degree, and orthonormal under the weights, by Gram and Schmidt. Returns the linear one's slope."""
     total = middle = square = 0.0
     for at in range(len(weights)):
         total += weights[at]
@@ -91,7 +88,7 @@ def _make_polynomials(times: Floats, weights: Floats, polynomials: Floats) -> tu
                 overlap += weights[at] * old[at] * new[at]
             for at in range(len(times)):
                 new[at] = new[at] - overlap * old[at] if lower < degree else new[at] / math.sqrt(overlap)
-    return total, 1 / math.sqrt(square)
+    return 1 / math.sqrt(square)
 
 
 @entry

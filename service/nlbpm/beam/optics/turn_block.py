@@ -1,5 +1,6 @@
 """One shot of the whole ring as dense arrays, on the ring's turns and axes."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -155,8 +156,8 @@ def _screen(
             sum_y += np.float64(y[turn]) if good else 0.0
         mean_x, mean_y = np.float32(sum_x / count), np.float32(sum_y / count)
         cos, sin = (
-            np.float32(np.cos(angles[bpm]) / units_per_mm),
-            np.float32(np.sin(angles[bpm]) / units_per_mm),
+            np.float32(math.cos(angles[bpm]) / units_per_mm),
+            np.float32(math.sin(angles[bpm]) / units_per_mm),
         )
         zero = np.float32(0)
         for turn in range(turns):

@@ -6,6 +6,7 @@ from nlbpm.arrays import Bools, Floats, Singles
 from nlbpm.beam.optics.turn_block import count_usable
 from nlbpm.compiled.parts import inlined, summing_entry
 
+SUBTRACTED_TERMS = 6
 CACHED_TURNS = 1024  # taken at a time, so that the cost of a turn does not grow with the record
 
 
@@ -64,7 +65,7 @@ def overlap_terms(usable: Bools, basis: Singles, stretch: Floats, gram: Floats) 
 def subtract_terms(
     values: Singles, usable: Bools, basis: Singles, coefficients: Floats, left: Singles, squares: Floats
 ) -> None:
-    """One pass takes the offset, the drift and two modes. A mode that is lacking has no size."""
+    """One pass takes the offset, the drift and two modes. A mode that is lacking has no size; later terms stay."""
     terms, turns = basis.shape
     for start in range(0, turns, CACHED_TURNS):
         count = min(CACHED_TURNS, turns - start)
@@ -78,13 +79,8 @@ def subtract_terms(
             a, b, c, d = _size(sizes, 2), _size(sizes, 3), _size(sizes, 4), _size(sizes, 5)
             for turn in range(count):
                 fitted = offset + drift * time[turn] + a * u[turn] + b * v[turn] + c * w[turn] + d * z[turn]
-                out[turn] = (data[turn] - fitted) * np.float32(good[turn])
-            for term in range(6, terms):
-                size, shape = _size(sizes, term), basis[term, start:]
-                for turn in range(count):
-                    out[turn] -= size * shape[turn] * np.float32(good[turn])
-            for turn in range(count):
-                square += out[turn] * out[turn]
+                out[turn] = rest = (data[turn] - fitted) * np.float32(good[turn])
+                square += rest * rest
             squares[bpm] += square
 
 
