@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nlbpm.arrays import Bytes, Floats, Ints, Singles
 from nlbpm.compiled.parts import part
-from nlbpm.compiled.vectors import LANES, VectorType, store
+from nlbpm.compiled.vectors import LANES, VectorType, prefetch, store
 
 SHORT, LONG, FLOAT, DOUBLE = range(4)
 ABSENT = -1  # in the place of a waveform's start
@@ -99,7 +99,11 @@ _floats, _doubles = _reader(ir.FloatType(), 4), _reader(ir.DoubleType(), 8)
 def read_wire(
     data: Bytes, start: int, kind: int, first: int, count: int, out: Floats | Singles, at: int
 ) -> None:
-    """So many elements of an array, to the flattened `out` from `at` on, with zeros up to whole lanes."""
+    """So many elements of an array, to the flattened `out` from `at` on, with zeros up to whole lanes.
+
+    As many again are fetched into the cache, for the next call.
+    """
+    size = 2 if kind == SHORT else 8 if kind == DOUBLE else 4
     for i in range(0, count, LANES):
         if kind == SHORT:
             values = _shorts(data, start, first + i, count - i)
@@ -110,3 +114,4 @@ def read_wire(
         else:
             values = _doubles(data, start, first + i, count - i)
         store(out, at + i, values)
+        prefetch(data, start + (first + count + i) * size)

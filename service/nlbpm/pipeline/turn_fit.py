@@ -27,9 +27,8 @@ SERVED_COLUMNS = (Column.X, Column.Y, Column.Q, Column.CHI2)
 
 # Turns in one compiled call, unless one record has more. Threads share the work evenly in batches of a millisecond.
 _LONE_BATCH, _SHARED_BATCH = 131_072, 32_768
-_MOST_KEPT = (
-    1 << 18
-)  # turns of all BPMs; the optics join a larger shot's waveforms again, which spares memory
+# Turns of all BPMs. The optics join a larger shot's waveforms again, which spares memory.
+_MOST_KEPT = 1 << 18
 # Columns of the mean, and their rows among the sums. Each x is followed by its y.
 _X_COLUMNS = np.array([Column.X, Column.LINEAR_X, Column.NONLINEAR_X])
 _X_ROWS = np.array([fit.X, turn_kernel.LINEAR_X, turn_kernel.NONLINEAR_X])

@@ -14,7 +14,19 @@ from nlbpm.beam.position.block import SIZE, Block, load_rows
 from nlbpm.beam.position.kernel import Tables, fit_block
 from nlbpm.beam.position.linear import find_linear, measure_linear
 from nlbpm.compiled.parts import entry, inlined, part
-from nlbpm.compiled.vectors import LANES, Lanes, every, filled, load, magnitude, root, single, store, where
+from nlbpm.compiled.vectors import (
+    LANES,
+    Lanes,
+    every,
+    filled,
+    load,
+    magnitude,
+    prefetch,
+    root,
+    single,
+    store,
+    where,
+)
 from nlbpm.compiled.wire import ABSENT, read_wire
 from nlbpm.pipeline.status import LAST_USABLE, Status
 from nlbpm.pipeline.watch.turns import MOST_SAMPLED, typical_signals
@@ -125,6 +137,8 @@ def _keep(
         store(out, width + at, where(usable, single(sin * across + cos * up), np.nan))
         store(out, 2 * width + at, where(usable, single(q), no_charge))
         store(out, 3 * width + at, where(usable, single(chi2), np.nan))
+        for row in range(4):
+            prefetch(out, row * width + at + SIZE)
         for row in range(fit.MEASUREMENTS):
             values = where(usable, load(results, row * SIZE + i), 0.0)
             _add(work, row, values * values if row >= fit.X_ERR else values)
@@ -149,12 +163,14 @@ def _read(work: Work, data: Bytes, job: Job, first: int, count: int, setup: Setu
         if job.starts[index] != ABSENT:
             read_wire(data, job.starts[index], job.kinds[index], first, count, work.raw, index * SIZE)
     for button in range(4):
-        for at in range(button * SIZE, button * SIZE + count, LANES):
-            if job.starts[button] == ABSENT:
-                store(work.raw, at, filled(np.nan))
-            elif job.starts[4 + button] != ABSENT:
-                in_phase, quadrature = load(work.raw, at), load(work.raw, 4 * SIZE + at)
-                store(work.raw, at, root(in_phase * in_phase + quadrature * quadrature))
+        is_absent, has_quadrature = job.starts[button] == ABSENT, job.starts[4 + button] != ABSENT
+        for at in range(button * SIZE, button * SIZE + count if is_absent or has_quadrature else 0, LANES):
+            in_phase, quadrature = load(work.raw, at), load(work.raw, 4 * SIZE + at)
+            store(
+                work.raw,
+                at,
+                filled(np.nan) if is_absent else root(in_phase * in_phase + quadrature * quadrature),
+            )
         for i in range(count, count + -count % LANES):
             work.raw[button, i] = setup.pedestals[button]
 

@@ -16,7 +16,7 @@ from nlbpm.compiled.parts import entry
 from nlbpm.compiled.vectors import LANES
 from nlbpm.compiled.wire import ABSENT, read_wire
 
-_SAMPLES = 1 << 16  # of each button, held at a time
+_SAMPLES = 1 << 15  # of each button, held at a time
 _CHANNELS = 5  # the buttons, and q
 
 

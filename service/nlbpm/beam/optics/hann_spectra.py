@@ -9,7 +9,7 @@ from nlbpm.beam.optics.robust import typical_rank
 from nlbpm.beam.optics.tapers import hann, of_unit_energy
 from nlbpm.beam.optics.turn_block import TurnBlock
 from nlbpm.compiled.parts import entry
-from nlbpm.compiled.vectors import LANES, load, store, where
+from nlbpm.compiled.vectors import LANES, load, magnitude, store, where
 
 _SAMPLES = 1 << 16  # of each plane at a time, so that the cost of a turn does not grow with the record
 _LEAST_TOGETHER = 2  # BPMs; the FFT takes four rows at once
@@ -63,9 +63,11 @@ def _hann_over(usable: Bools) -> tuple[Singles, int]:
 def _keep_highest(sizes: Singles, highest: Singles) -> None:
     """Sort (BPMs, planes, bins) into the highest so far, (ranks, planes, bins). The bins fill whole lanes."""
     width = 2 * sizes.shape[2]
-    for at in range(0, sizes.size, LANES):
-        new = load(sizes, at)
-        for place in range(at % width, highest.size, width):
-            kept = load(highest, place)
-            store(highest, place, where(new > kept, new, kept))
-            new = where(new > kept, kept, new)
+    for bpm in range(len(sizes)):
+        for at in range(0, width, LANES):
+            new = load(sizes, bpm * width + at)
+            for rank in range(len(highest)):
+                kept = load(highest, rank * width + at)
+                # `magnitude` changes nothing, but keeps this from becoming a masked store, which is slow on AMD.
+                store(highest, rank * width + at, magnitude(where(new > kept, new, kept)))
+                new = where(new > kept, kept, new)

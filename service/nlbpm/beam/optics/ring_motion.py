@@ -110,9 +110,10 @@ class RingMotion:
         weights = is_long / (self._squares / np.maximum(counts, 1) + LEAST_NOISE**2)
         say = weights * np.abs(phasors) ** 2
         witnesses = say[is_long]
-        most = _MOST_SAY * (
-            say.max() if len(witnesses) in (2, 3) else typical(witnesses if len(witnesses) else say)
-        )
+        if len(witnesses) in (2, 3):
+            most = _MOST_SAY * say.max()
+        else:
+            most = _MOST_SAY * typical(witnesses if len(witnesses) else say)
         capped: Floats = or_zero(weights * np.minimum(most / say, 1) / most)
         return capped
 

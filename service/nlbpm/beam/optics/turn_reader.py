@@ -66,9 +66,8 @@ class TurnReader:
             rotation = find_rotation(
                 motion, mode.frequency, mode.noise, mode.pieces, block.first_turn, band.driven
             )
-            is_sideband = math.isfinite(mode.stronger_line) and not band.holds(
-                band.unfold(mode.stronger_line)
-            )
+            stronger = mode.stronger_line
+            is_sideband = math.isfinite(stronger) and not band.holds(band.unfold(stronger))
             if band.driven or (band.holds(band.unfold(rotation.frequency)) and not is_sideband):
                 fits = _ButtonFits(buttons, index, mode.plane, response, self.phase_jitter, linear)
                 readings.append(
@@ -85,7 +84,8 @@ class TurnReader:
         """At the closed orbit, for a q of 1."""
         x, y = ring.block.centre + ring.fit.coefficients[:, :, 0]
         axes = self.response.axes
-        return self.response.at(*(x * axes[:, 0].T + y * axes[:, 1].T + records.offsets))
+        own_x, own_y = x * axes[:, 0].T + y * axes[:, 1].T + records.offsets
+        return self.response.at(own_x, own_y)
 
     def _reading(
         self,
