@@ -14,6 +14,7 @@ from nlbpm.arrays import Bools, Complexes, Floats, Singles
 from nlbpm.beam.optics.tapers import kept_if_short
 from nlbpm.beam.optics.turn_sums import SUBTRACTED_TERMS, overlap_terms, project_turns, subtract_terms
 from nlbpm.compiled.parts import entry, inlined, part
+from nlbpm.compiled.vectors import aligned_empty
 
 
 class ModeFit(NamedTuple):
@@ -43,7 +44,7 @@ def drift_basis(turns: int) -> Singles:
 def make_basis(motions: Complexes) -> Singles:
     """1, the time, and the real and imaginary parts of the conjugate of each mode's motion, (modes, turns)."""
     modes, turns = motions.shape
-    basis = np.empty((2 + 2 * modes, turns), np.float32)
+    basis = aligned_empty((2 + 2 * modes, turns), np.dtype(np.float32))
     basis[:2], basis[2::2], basis[3::2] = drift_basis(turns), motions.real, -motions.imag
     return basis
 

@@ -8,6 +8,7 @@ from nlbpm.arrays import Bools, Complexes, Floats, Singles
 from nlbpm.beam.optics.demodulation import differs_from_the_last, invert, overlaps, project
 from nlbpm.beam.optics.robust import LEAST_RING
 from nlbpm.compiled.parts import entry
+from nlbpm.compiled.vectors import aligned_empty
 
 _SHAPES = 4
 WEIGHTS = _SHAPES + 1  # with the plain taper
@@ -29,7 +30,7 @@ class Probe:
         self.durations = np.empty((modes, 1))  # turns
         # For the noise where the motion is: a large oscillation takes the beam to where a BPM is noisier.
         self.windows = np.empty((modes, turns), np.float32)
-        self._basis = np.empty((modes, 2 * WEIGHTS, turns), np.float32)
+        self._basis = aligned_empty((modes, 2 * WEIGHTS, turns), np.dtype(np.float32))
         self._gram = np.empty((modes, len(usable), _SHAPES + 2, _SHAPES + 2))
         shapes = np.empty((_SHAPES + 2, turns), np.float32)
         for mode in range(modes):

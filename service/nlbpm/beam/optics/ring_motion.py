@@ -17,6 +17,7 @@ from nlbpm.beam.optics.mode_mixing import unmix
 from nlbpm.beam.optics.ring_signal import RingSignal, find_sidebands, ring_noise, ring_signal
 from nlbpm.beam.optics.robust import or_zero, typical
 from nlbpm.beam.optics.turn_block import LEAST_NOISE, MIN_TURNS, TurnBlock
+from nlbpm.compiled.vectors import aligned_empty
 
 WIDEST = 0.05  # in tune: how far from a line its sidebands are followed
 
@@ -54,7 +55,7 @@ class RingMotion:
 
     def __init__(self, block: TurnBlock, modes: Sequence[Mode]) -> None:
         self.block, self.modes = block, modes
-        self._left = np.empty(block.positions.shape[1:], np.float32)
+        self._left = aligned_empty(block.positions.shape[1:], block.positions.dtype)
         self._carriers = carriers([mode.frequency for mode in modes], block.turns)
         self._are_close = False
         self.motions = self._carriers.copy()

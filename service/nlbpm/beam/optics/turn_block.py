@@ -9,6 +9,7 @@ from nlbpm.arrays import Bools, Floats, Ints, Records, Singles
 from nlbpm.beam.optics.records import ShotRecords
 from nlbpm.beam.optics.robust import typical
 from nlbpm.compiled.parts import entry, inlined, summing_entry
+from nlbpm.compiled.vectors import aligned_empty
 
 MIN_TURNS = 32
 LEAST_NOISE = 1e-6  # mm; below this, "noise" is rounding, which has lines of its own
@@ -73,8 +74,9 @@ def pack_turns(records: ShotRecords, turn_offset: Ints, roll: Floats) -> TurnBlo
     starts = turn_offset - first_turn
     turns = _shared_end((starts + records.lengths)[present])
     lengths = np.minimum(records.lengths, turns - starts)
-    allocate = np.empty if lengths.min() == turns >= MIN_TURNS else np.zeros
-    positions, usable = allocate((2, count, turns), np.float32), allocate((count, turns), bool)
+    positions, usable = aligned_empty((2, count, turns), np.dtype(np.float32)), np.zeros((count, turns), bool)
+    if not lengths.min() == turns >= MIN_TURNS:
+        positions.fill(0)
     centre, angles = np.full((2, count), np.nan), roll - records.roll
     for batch in records.batches:
         turned = batch.places, batch.usable, batch.x, batch.y, batch.q, angles, records.units_per_mm
