@@ -22,7 +22,13 @@ import yaml  # noqa: E402
 
 with atheris.instrument_imports(
     include=["nlbpm.ca"],
-    exclude=["nlbpm.ca.decoding", "nlbpm.ca.monitors", "nlbpm.ca.store", "nlbpm.ca.thinning"],
+    exclude=[
+        "nlbpm.ca.decoding",
+        "nlbpm.ca.float_arrays",
+        "nlbpm.ca.monitors",
+        "nlbpm.ca.store",
+        "nlbpm.ca.thinning",
+    ],
 ):
     from nlbpm.ca.circuit import Circuit
     from nlbpm.ca.environment import ClientSettings, ServerSettings
