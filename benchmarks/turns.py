@@ -125,7 +125,7 @@ async def most():
     """The source takes its CPU from the same cores."""
     for with_optics in (False, True):
         held = 0
-        for rate in (4, 6, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40):
+        for rate in (4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96):
             try:
                 shots = run_shots(5 * rate, 16_384, rate, optics=with_optics, threads=2)
                 if (await asyncio.wait_for(shots, 20)).lost:
