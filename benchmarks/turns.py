@@ -121,20 +121,16 @@ async def lengths():
         row(f"{bpms} × {turns:,}, with optics", figure, "at most 100 bytes", each <= 100)
 
 
-async def _holds(rate, with_optics):
-    try:
-        shots = run_shots(5 * rate, 16_384, rate, optics=with_optics, threads=2)
-        return not (await asyncio.wait_for(shots, 20)).lost
-    except TimeoutError:
-        return False
-
-
 async def most():
-    """The source takes its CPU from the same cores. One pause of the host loses a shot, so a rate has two tries."""
+    """The source takes its CPU from the same cores."""
     for with_optics in (False, True):
         held = 0
         for rate in (4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96):
-            if not (await _holds(rate, with_optics) or await _holds(rate, with_optics)):
+            try:
+                shots = run_shots(5 * rate, 16_384, rate, optics=with_optics, threads=2)
+                if (await asyncio.wait_for(shots, 20)).lost:
+                    break
+            except TimeoutError:
                 break
             held = rate * 100 * 16_384
         title = f"Most turns a second with none lost, {'with' if with_optics else 'no'} optics"
