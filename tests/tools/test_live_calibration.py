@@ -63,7 +63,9 @@ def test_the_residual_falls_to_the_noise(rig, monkeypatch, truth):
         return np.sqrt(np.nanmean([update.values**2 for update in updates[1:]]))
 
     assert residual() > 30 * NOISE_RESIDUAL
-    ran = nlbpm("calibrate", "beam", ring, "--live")
+    assert nlbpm("calibrate", "beam", ring, "--live", "--dry-run").code == 0
+    # With the default 4 shots, noise alone often puts one of CESR's 345 free gains over the bound.
+    ran = nlbpm("calibrate", "beam", ring, "--live", "--count", 16)
     assert ran.code == 0, ran.err
     assert_gains(ring, truth, 1e-3)
     client.put("RELOAD", 1)
